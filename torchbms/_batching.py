@@ -1,0 +1,100 @@
+"""Run an iteration on a batch so that each sample stops on its own.
+
+A *batch* here is a tensor whose first axis counts samples, or a tuple or dataclass of batches.
+Anything else inside one is shared by all samples and is passed through.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Batch = TypeVar("Batch")
+Fixed = TypeVar("Fixed")
+
+_CPU_CACHE_BYTES = 2**23
+_ACCELERATOR_BYTES = 2**29
+
+
+def map_tensors(function: Callable[..., Tensor], first: Batch, *others: Batch) -> Batch:
+    """Apply `function` to the matching tensors of batches with one structure."""
+    batch: Any = first
+    if isinstance(first, Tensor):
+        batch = function(first, *others)
+    elif isinstance(first, tuple):
+        parts = [map_tensors(function, *part) for part in zip(first, *others, strict=True)]  # type: ignore[call-overload]
+        batch = batch._make(parts) if hasattr(first, "_make") else tuple(parts)
+    elif dataclasses.is_dataclass(first):
+        fields = {
+            name: map_tensors(function, value, *(getattr(other, name) for other in others))
+            for name, value in vars(first).items()
+        }
+        batch = dataclasses.replace(batch, **fields)
+    return batch
+
+
+def take(batch: Batch, rows: Tensor | slice) -> Batch:
+    """The given samples of a batch."""
+    if isinstance(rows, slice):
+        return map_tensors(lambda tensor: tensor[rows], batch)
+    return map_tensors(lambda tensor: tensor.index_select(0, rows), batch)
+
+
+def concatenate(batches: Sequence[Batch]) -> Batch:
+    """Join batches along the sample axis."""
+    if len(batches) == 1:
+        return batches[0]
+    return map_tensors(lambda *tensors: torch.cat(tensors), *batches)
+
+
+def choose(mask: Tensor, chosen: Batch, otherwise: Batch) -> Batch:
+    """`chosen` for the samples where `mask` `[B]` is set, `otherwise` for the rest."""
+    return map_tensors(
+        lambda a, b: torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b), chosen, otherwise
+    )
+
+
+def chunks(total: int, sample_bytes: int, like: Tensor) -> list[slice]:
+    """Cut `total` samples into runs that suit a CPU's cache or an accelerator's memory."""
+    budget = _CPU_CACHE_BYTES * torch.get_num_threads() if like.is_cpu else _ACCELERATOR_BYTES
+    size = max(1, budget // max(1, sample_bytes))
+    return [slice(start, start + size) for start in range(0, total, size)]
+
+
+def iterate(
+    step: Callable[[Fixed, Batch], tuple[Batch, Tensor]],
+    fixed: Fixed,
+    state: Batch,
+    max_steps: int,
+    *,
+    may_sync: bool,
+) -> Batch:
+    """Repeat `state, done = step(fixed, state)`; a sample keeps the state it was done with.
+
+    With `may_sync`, finished samples leave the batch, at one host synchronisation per step.
+    Without it all `max_steps` run and nothing is read back. The result is the same.
+    """
+    state, done = step(fixed, state)
+    if not may_sync:
+        for _ in range(max_steps - 1):
+            moved, finished = step(fixed, state)
+            state, done = choose(done, state, moved), done | finished
+        return state
+
+    rows = torch.arange(len(done), device=done.device)
+    retired = []
+    for _ in range(max_steps - 1):
+        num_done = int(done.sum())
+        if num_done == len(rows):
+            break
+        if num_done:
+            order = done.argsort(descending=True, stable=True)
+            retired.append(take((rows, state), order[:num_done]))
+            rows, fixed, state = take((rows, fixed, state), order[num_done:])
+        state, done = step(fixed, state)
+    if not retired:
+        return state
+    rows, state = concatenate([*retired, (rows, state)])
+    return take(state, rows.argsort())

@@ -1,0 +1,95 @@
+"""Argument checks and size limits, worded the same way everywhere."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+MAX_ANTENNAS = 4096
+MAX_PILOT_LENGTH = 8192
+MAX_SAMPLES = 2**22  # M T of one capture
+MAX_GRID_SIDE = 8192
+MAX_GRID_CELLS = 2**24
+MAX_PATHS = 128
+MAX_SNR_DB = 100.0
+MAX_ARRAY_BYTES = 2**34  # one array that is read, simulated or written by the command line
+
+
+def count(name: str, value: Any, limit: int | None = None, least: int = 1) -> int:
+    """Return `value` if it is a whole number from `least` to `limit`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    number = int(value)
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, got {number}")
+    if limit is not None and number > limit:
+        raise ValueError(f"{name} is {number}, above the limit of {limit}")
+    return number
+
+
+def positive(name: str, value: Any, below: float = math.inf) -> float:
+    """Return `value` if it lies strictly between 0 and `below`."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not 0 < float(value) < below:
+        bounds = "positive and finite" if below == math.inf else f"between 0 and {below:g}"
+        raise ValueError(f"{name} must be {bounds}, got {value}")
+    return float(value)
+
+
+def complex_matrices(name: str, value: Any, rows: int | None, columns: int | None) -> None:
+    """Require a complex tensor `[..., rows, columns]`; `None` allows any size."""
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, got {type(value).__name__}; use torch.as_tensor"
+        )
+    if not value.is_complex():
+        raise TypeError(
+            f"{name} must be complex, got {value.dtype}; "
+            "torch.view_as_complex joins a trailing I/Q axis"
+        )
+    wanted = (rows, columns)
+    if value.ndim < 2 or any(
+        want not in (None, got) for want, got in zip(wanted, value.shape[-2:], strict=True)
+    ):
+        sizes = ", ".join("any" if want is None else str(want) for want in wanted)
+        raise ValueError(f"{name} must have shape [..., {sizes}], got {list(value.shape)}")
+
+
+def finite(name: str, value: Tensor) -> None:
+    """Require that no entry is NaN or infinite."""
+    if not value.is_meta and not torch.isfinite(value).all():
+        raise ValueError(f"{name} holds NaN or infinite values")
+
+
+def fits_in_memory(name: str, shape: tuple[int, ...], item_bytes: int) -> None:
+    """Refuse an array past the size limit before it is allocated."""
+    size = math.prod(shape) * item_bytes
+    if size > MAX_ARRAY_BYTES:
+        raise ValueError(
+            f"{name} of shape {list(shape)} needs {size / 2**30:,.0f} GiB, above the limit of "
+            f"{MAX_ARRAY_BYTES // 2**30} GiB; split it into several files"
+        )
+
+
+def amplitude(snr_db: float | Tensor, like: Tensor) -> Tensor:
+    """Return √ρ for each matrix in `like` `[..., rows, columns]`, with shape `[...]`."""
+    batch, dtype = like.shape[:-2], like.dtype.to_real()
+    if isinstance(snr_db, Tensor) and not snr_db.is_complex():
+        level = snr_db.to(like.device, dtype)
+        in_range = not snr_db.is_cpu or bool((snr_db.abs() <= MAX_SNR_DB).all())
+    elif isinstance(snr_db, Real):
+        level = torch.full((), float(snr_db), dtype=dtype, device=like.device)
+        in_range = abs(float(snr_db)) <= MAX_SNR_DB
+    else:
+        raise TypeError(f"snr_db must be a real number or tensor, got {type(snr_db).__name__}")
+    if not in_range:
+        raise ValueError(f"snr_db must be finite and within ±{MAX_SNR_DB:g} dB; is it linear?")
+    trailing = zip(reversed(level.shape), reversed(batch), strict=False)
+    if level.ndim > len(batch) or any(got not in (1, want) for got, want in trailing):
+        raise ValueError(
+            f"snr_db of shape {list(level.shape)} does not match the batch shape {list(batch)}"
+        )
+    return (10 ** (level / 20)).expand(batch)

@@ -1,0 +1,1 @@
+"""Arrays, pilots, ADCs, the sensing operator and channel simulation."""

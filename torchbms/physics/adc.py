@@ -1,0 +1,191 @@
+"""The ADC interface and the one-bit ADC. Only an ADC knows the likelihood of a sample.
+
+Users see complex values in noise units, where the noise is CN(0, 1). Solvers see the *signal*:
+√2 times the noiseless input as real `[..., 2]`, so that each component has unit noise.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchbms import _checks
+from torchbms._tensors import as_complex, as_real, power
+from torchbms.physics.probit import Likelihood, density, probit
+
+ROOT2 = math.sqrt(2)
+LEVEL_TOLERANCE = 1e-3
+
+
+class Bussgang(NamedTuple):
+    """samples ≈ offset + gain * input + uncorrelated distortion of the given power."""
+
+    offset: Tensor
+    gain: Tensor
+    distortion: Tensor
+
+
+class ADC(nn.Module):
+    """What solvers need from an ADC. Calling one quantises complex `[..., M, T]`.
+
+    The output is exact. The gradient is that of the mean output under the unit noise: each edge
+    is smoothed by a Gaussian of variance 1/2, so a sign becomes `erf`.
+    """
+
+    def forward(self, received: Tensor) -> Tensor:
+        _checks.complex_matrices("received", received, None, None)
+        parts = as_real(received)
+        samples = self._quantize(parts.detach())
+        if torch.is_grad_enabled() and parts.requires_grad:
+            smooth = self._moments(parts, parts.new_full((), 1 / ROOT2))[0]
+            samples = samples + (smooth - smooth.detach())
+        return as_complex(samples)
+
+    def log_likelihood(self, samples: Tensor, noiseless: Tensor) -> Tensor:
+        """log p(samples | noiseless input) for each entry of complex `[..., M, T]`."""
+        return self.likelihood(ROOT2 * as_real(noiseless), self.read(samples)).value.sum(-1)
+
+    def cross_log_likelihood(self, samples: Tensor, candidates: Tensor) -> Tensor:
+        """log p of each column of samples `[..., M, T]` under each of `[..., M, C]`: `[..., T, C]`."""
+        columns = [self.log_likelihood(samples, c[..., None]) for c in candidates.unbind(-1)]
+        return torch.stack([column.sum(-2) for column in columns], -1)
+
+    def bussgang(self, input_power: Tensor) -> Bussgang:
+        """Linearise for CN(0, input_power) inputs; the power broadcasts against `[M, T]`."""
+        std = (input_power / 2).sqrt()[..., None]
+        mean, slope, square = self._moments(std.new_zeros(*std.shape[:-1], 2), std)
+        offset, gain = as_complex(mean), slope.mean(-1)
+        return Bussgang(offset, gain, square.sum(-1) - power(offset) - gain**2 * input_power)
+
+    def output_covariance(self, covariance: Tensor) -> Tensor:
+        """Covariance `[..., 1 or M, T, T]` of a row of samples, given that of its input."""
+        _, gain, distortion = self.bussgang(covariance.diagonal(0, -2, -1).real)
+        return gain[..., None] * covariance * gain[..., None, :] + torch.diag_embed(distortion)
+
+    def check_shape(self, num_rx: int, length: int) -> None:
+        """Raise unless this ADC can quantise `[num_rx, length]` samples."""
+
+    def check(self, samples: Tensor) -> None:
+        """Raise unless this ADC can have produced `samples`."""
+        _checks.finite("signs", samples)
+
+    def read(self, samples: Tensor) -> Tensor:
+        """Samples `[..., M, T]` in the form that `likelihood` takes."""
+        return as_real(samples).contiguous()
+
+    def likelihood(
+        self, signal: Tensor, readings: Tensor, noise: Tensor | None = None
+    ) -> Likelihood:
+        """Log-likelihood of each reading and its derivatives in the signal `[..., M, T, 2]`.
+
+        `noise` is a standard deviation to use in place of 1.
+        """
+        if noise is None:
+            return self._likelihood(signal, readings, None)
+        value, score, curvature = self._likelihood(signal, readings, noise)
+        return Likelihood(value, score / noise, curvature / noise**2)
+
+    def fisher(self, signal: Tensor) -> Tensor:
+        """Fisher information of one reading about each component of the signal."""
+        raise NotImplementedError
+
+    def settings(self) -> dict[str, Any]:
+        """Keyword arguments that rebuild this ADC."""
+        return {}
+
+    def _quantize(self, parts: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _likelihood(self, signal: Tensor, readings: Tensor, noise: Tensor | None) -> Likelihood:
+        """As `likelihood`, with derivatives in `signal / noise`."""
+        raise NotImplementedError
+
+    def _moments(self, centre: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Mean, slope of the mean, and mean square of the output for N(centre, std²) inputs."""
+        raise NotImplementedError
+
+
+class OneBitADC(ADC):
+    """`sign(Re(y - thresholds)) + j sign(Im(y - thresholds))`, with `sign(0) = 1`.
+
+    Args:
+        thresholds: Known complex thresholds in noise units, per antenna `[M]` or per sample
+            `[M, T]`. Thresholds about as large as the input keep its amplitude identifiable.
+    """
+
+    thresholds: Tensor | None
+
+    def __init__(self, *, thresholds: Tensor | None = None) -> None:
+        super().__init__()
+        if thresholds is not None:
+            thresholds = torch.as_tensor(thresholds)
+            if not thresholds.is_complex() or thresholds.ndim not in (1, 2):
+                raise ValueError(
+                    "thresholds must be complex (I + jQ) with shape [M] or [M, T], "
+                    f"got {thresholds.dtype} {list(thresholds.shape)}"
+                )
+            _checks.finite("thresholds", thresholds)
+            thresholds = as_real(thresholds.reshape(len(thresholds), -1)).contiguous().clone()
+        self.register_buffer("thresholds", thresholds)
+
+    def check_shape(self, num_rx: int, length: int) -> None:
+        if self.thresholds is not None:
+            rows, columns, _ = self.thresholds.shape
+            if rows not in (1, num_rx) or columns not in (1, length):
+                raise ValueError(
+                    f"thresholds of shape [{rows}, {columns}] do not fit samples of shape "
+                    f"[{num_rx}, {length}]"
+                )
+
+    def check(self, samples: Tensor) -> None:
+        low, high = as_real(samples.detach()).abs().aminmax()
+        if not (high - 1).maximum(1 - low) <= LEVEL_TOLERANCE:
+            super().check(samples)
+            raise ValueError(
+                f"signs must be one-bit samples ±1±1j, but their parts range in size from "
+                f"{low:.4g} to {high:.4g}; quantise them with OneBitADC(), or pass their adc"
+            )
+
+    def cross_log_likelihood(self, samples: Tensor, candidates: Tensor) -> Tensor:
+        if self.thresholds is not None and self.thresholds.shape[1] > 1:
+            return super().cross_log_likelihood(samples, candidates)
+        # A sign picks one of two values, so the sum over antennas is a matrix product.
+        margin = self._centred(ROOT2 * as_real(candidates), ROOT2).transpose(-1, -2).flatten(-3, -2)
+        signs = as_real(samples.mT).flatten(-2)
+        return ((1 + signs) @ probit(margin).value + (1 - signs) @ probit(-margin).value) / 2
+
+    def output_covariance(self, covariance: Tensor) -> Tensor:
+        if self.thresholds is not None:
+            return super().output_covariance(covariance)
+        scale = covariance.diagonal(0, -2, -1).real.rsqrt()
+        identity = torch.eye(covariance.shape[-1], dtype=scale.dtype, device=scale.device)
+        # The arcsine law. The diagonal is set apart because asin has no derivative at 1.
+        correlation = as_real(scale[..., None] * covariance * scale[..., None, :] * (1 - identity))
+        inside = 1 - torch.finfo(scale.dtype).eps
+        return 4 / math.pi * as_complex(correlation.clamp(-inside, inside).asin()) + 2 * identity
+
+    def fisher(self, signal: Tensor) -> Tensor:
+        margin = self._centred(signal, ROOT2)
+        return probit(margin).score * probit(-margin).score
+
+    def settings(self) -> dict[str, Any]:
+        return {} if self.thresholds is None else {"thresholds": as_complex(self.thresholds)}
+
+    def _centred(self, values: Tensor, unit: float = 1.0) -> Tensor:
+        if self.thresholds is None:
+            return values
+        return values - unit * self.thresholds.to(values.dtype)
+
+    def _quantize(self, parts: Tensor) -> Tensor:
+        self.check_shape(*parts.shape[-3:-1])
+        return self._centred(parts).sign().add_(0.5).sign_()
+
+    def _likelihood(self, signal: Tensor, readings: Tensor, noise: Tensor | None) -> Likelihood:
+        margin = readings * self._centred(signal, ROOT2)
+        value, mills, curvature = probit(margin if noise is None else margin / noise)
+        return Likelihood(value, mills * readings, curvature)
+
+    def _moments(self, centre: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        t = self._centred(centre) / std
+        return torch.erf(t / ROOT2), 2 * density(t) / std, torch.ones_like(t)

@@ -1,0 +1,188 @@
+"""Antenna arrays: the only place that knows steering vectors and their FFTs."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchbms import _checks
+from torchbms._tensors import as_complex, as_real, phasor
+
+GridShape = tuple[int, ...]
+
+
+class Array(nn.Module):
+    """A uniform array with any number of axes; users build a `ULA` or a `UPA`.
+
+    A direction is one sine per axis, `[..., D]`. An element at `position`, in wavelengths,
+    responds with `calibration * exp(-2πj position·direction) / sqrt(size)`.
+    """
+
+    calibration: Tensor | None
+
+    def __init__(
+        self, shape: Sequence[int], spacing: float | Sequence[float], calibration: Tensor | None
+    ) -> None:
+        super().__init__()
+        self.shape = tuple(_checks.count("the number of antennas", size) for size in shape)
+        self.size = _checks.count("the number of antennas", math.prod(shape), _checks.MAX_ANTENNAS)
+        spacings = spacing if isinstance(spacing, Sequence) else [spacing] * len(shape)
+        if len(spacings) != len(shape):
+            raise ValueError(f"spacing needs one value per axis, {len(shape)}, got {spacing}")
+        self.spacing = tuple(_checks.positive("spacing", value) for value in spacings)
+        if calibration is not None:
+            calibration = torch.as_tensor(calibration) + 0j
+            if calibration.shape not in (self.shape, (self.size,)):
+                raise ValueError(
+                    f"calibration needs one gain per antenna, [{self.size}], "
+                    f"got {list(calibration.shape)}"
+                )
+            _checks.finite("calibration", calibration)
+            calibration = as_real(calibration.flatten())
+        self.register_buffer("calibration", calibration)
+
+    @property
+    def num_axes(self) -> int:
+        """D, the number of sines in a direction."""
+        return len(self.shape)
+
+    @property
+    def beamwidths(self) -> tuple[float, ...]:
+        """Distance in sine from a beam's peak to its first null, per axis."""
+        return tuple(1 / (n * d) for n, d in zip(self.shape, self.spacing, strict=True))
+
+    def phase_slopes(self, like: Tensor) -> Tensor:
+        """2π times the element positions, `[size, D]`, in the precision and device of `like`."""
+        return _mesh(self.shape, [2 * math.pi * d for d in self.spacing], like)
+
+    def steering(self, directions: Tensor) -> Tensor:
+        """Steering vectors as columns: directions `[..., K, D]` to complex `[..., size, K]`."""
+        return self._weigh(phasor(-self.phase_slopes(directions) @ directions.mT), -2, False)
+
+    def wrap(self, directions: Tensor) -> Tensor:
+        """The alias of each direction that lies nearest broadside."""
+        axes = zip(directions.unbind(-1), self.spacing, strict=True)
+        return torch.stack([u - torch.floor(u * d + 0.5) / d for u, d in axes], -1)
+
+    def grid_shape(self, cells: int | Sequence[int] | None) -> GridShape:
+        """Check a requested grid; `None` gives four cells per antenna."""
+        if cells is None:
+            return self.oversampled(4 if sum(n > 1 for n in self.shape) == 1 else 2)
+        shape = tuple(cells) if isinstance(cells, Sequence) else (cells,)
+        if len(shape) != self.num_axes:
+            raise ValueError(f"the grid of {self} needs one size per axis, got {cells}")
+        return tuple(
+            _checks.count(f"the grid of an axis with {n} antennas", size, least=n)
+            for size, n in zip(shape, self.shape, strict=True)
+        )
+
+    def oversampled(self, factor: int) -> GridShape:
+        """A grid with `factor` cells per antenna on each axis that can tell directions apart."""
+        return tuple(factor * n if n > 1 else 1 for n in self.shape)
+
+    def grid_steps(self, grid: GridShape) -> list[float]:
+        """Distance in sine between neighbouring cells, per axis."""
+        return [1 / (cells * d) for cells, d in zip(grid, self.spacing, strict=True)]
+
+    def grid_directions(self, grid: GridShape, like: Tensor) -> Tensor:
+        """The direction of each cell, `[cells, D]`, in FFT order."""
+        return self.wrap(_mesh(grid, self.grid_steps(grid), like))
+
+    def synthesize(self, x: Tensor, grid: GridShape, dim: int, conjugate: bool = False) -> Tensor:
+        """Apply the grid's steering matrix A, or its conjugate, along a negative `dim`."""
+        x = x.unflatten(dim, grid)
+        first = dim - self.num_axes + 1
+        for axis, size in enumerate(self.shape, first):
+            x = _dft(x, x.shape[axis], axis, inverse=conjugate).narrow(axis, 0, size)
+        return self._weigh(x.flatten(first, dim), dim, conjugate)
+
+    def analyze(self, y: Tensor, grid: GridShape, dim: int, conjugate: bool = False) -> Tensor:
+        """The adjoint of `synthesize`: from antennas to cells along a negative `dim`."""
+        y = self._weigh(y, dim, not conjugate).unflatten(dim, self.shape)
+        first = dim - self.num_axes + 1
+        for axis, cells in enumerate(grid, first):
+            y = _dft(y, cells, axis, inverse=not conjugate)
+        return y.flatten(first, dim)
+
+    def _weigh(self, values: Tensor, dim: int, conjugate: bool) -> Tensor:
+        if self.calibration is None:
+            return values * self.size**-0.5
+        weights = as_complex(self.calibration).to(values.dtype) * self.size**-0.5
+        return values * (weights.conj() if conjugate else weights).view(-1, *[1] * (-dim - 1))
+
+    def extra_repr(self) -> str:
+        return "x".join(map(str, self.shape))
+
+
+class ULA(Array):
+    """Uniform linear array: `a(u)[m] = calibration[m] exp(-2πj spacing m u) / sqrt(size)`.
+
+    Args:
+        size: Number of antennas.
+        spacing: Element spacing in wavelengths.
+        calibration: Known complex gain of each element, `[size]`.
+    """
+
+    def __init__(
+        self, size: int, *, spacing: float = 0.5, calibration: Tensor | None = None
+    ) -> None:
+        super().__init__((size,), spacing, calibration)
+
+
+class UPA(Array):
+    """Uniform planar array. The element in row r and column c has index `r * columns + c`.
+
+    A direction is `(sin elevation, cos elevation * sin azimuth)`: the sine along the row index,
+    then the sine along the column index.
+
+    Args:
+        rows: Number of rows.
+        columns: Number of columns.
+        spacing: Element spacing in wavelengths, one value or (between rows, between columns).
+        calibration: Known complex gain of each element, `[rows * columns]` or `[rows, columns]`.
+    """
+
+    def __init__(
+        self,
+        rows: int,
+        columns: int,
+        *,
+        spacing: float | tuple[float, float] = 0.5,
+        calibration: Tensor | None = None,
+    ) -> None:
+        super().__init__((rows, columns), spacing, calibration)
+
+
+def make_array(
+    shape: int | Sequence[int],
+    spacing: float | Sequence[float] = 0.5,
+    calibration: Tensor | None = None,
+) -> Array:
+    """The array that a file or a config describes: one size, or rows and columns."""
+    shape = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+    if len(shape) not in (1, 2):
+        raise ValueError(f"an array has one size, or rows and columns; got {list(shape)}")
+    if isinstance(spacing, Sequence) and len(spacing) == 1:
+        spacing = spacing[0]
+    return (ULA if len(shape) == 1 else UPA)(*shape, spacing=spacing, calibration=calibration)  # type: ignore[arg-type]
+
+
+def _mesh(shape: GridShape, steps: Sequence[float], like: Tensor) -> Tensor:
+    """All points of a regular lattice in row-major order, `[points, D]`."""
+    axes = [
+        torch.arange(size, dtype=like.dtype.to_real(), device=like.device) * step
+        for size, step in zip(shape, steps, strict=True)
+    ]
+    if len(axes) == 1:
+        return axes[0][:, None]
+    return torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).flatten(0, -2)
+
+
+def _dft(x: Tensor, size: int, dim: int, inverse: bool) -> Tensor:
+    """The unscaled, zero-padded DFT along one axis."""
+    if x.numel() == 0:  # the FFT backends reject an empty batch
+        shape = list(x.shape)
+        shape[dim] = size
+        return x.sum(dim, keepdim=True).expand(shape)
+    return torch.fft.ifft(x, size, dim, "forward") if inverse else torch.fft.fft(x, size, dim)

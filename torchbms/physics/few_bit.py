@@ -1,0 +1,148 @@
+"""ADCs finer than one bit: given edges, uniform steps, or no quantisation."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbms import _checks
+from torchbms._tensors import as_complex, as_real
+from torchbms.physics.adc import ADC, LEVEL_TOLERANCE, ROOT2
+from torchbms.physics.probit import Likelihood, density, interval
+
+# Minimisers of the squared error on N(0, 1) for 1 to 8 bits; the tests derive them again.
+_OPTIMAL_STEP = (1.59577, 0.99569, 0.58602, 0.33520, 0.18814, 0.10406, 0.056868, 0.030762)
+
+
+class FewBitADC(ADC):
+    """Quantises I and Q each to the level of the cell between two edges.
+
+    Args:
+        edges: Increasing cell edges in noise units, at least 1e-6 apart; 1 to 255 of them.
+        levels: The output for each of the `len(edges) + 1` cells, increasing. By default the
+            cell midpoints, with the outer cells as wide as their neighbours.
+    """
+
+    def __init__(
+        self, edges: Sequence[float] | Tensor, *, levels: Sequence[float] | Tensor | None = None
+    ) -> None:
+        super().__init__()
+        # Python floats, so that casting the module cannot round an edge.
+        self.edges = _increasing("edges", edges)
+        _checks.count("the number of edges", len(self.edges), 255)
+        if levels is None:
+            e = self.edges
+            below, above = (e[1] - e[0], e[-1] - e[-2]) if len(e) > 1 else (2.0, 2.0)
+            levels = [
+                (a + b) / 2 for a, b in zip((e[0] - below, *e), (*e, e[-1] + above), strict=True)
+            ]
+        self.levels = _increasing("levels", levels)
+        if len(self.levels) != len(self.edges) + 1:
+            raise ValueError(
+                f"{len(self.edges)} edges need {len(self.edges) + 1} levels, got {len(self.levels)}"
+            )
+
+    def check(self, samples: Tensor) -> None:
+        super().check(samples)
+        parts = as_real(samples.detach())
+        levels = parts.new_tensor(self.levels)
+        error = (parts - levels[self._cell_of_level(parts)]).abs().max()
+        if error > LEVEL_TOLERANCE * levels.abs().max().minimum(100 * levels.diff().min()):
+            raise ValueError(
+                f"the samples are up to {error:.3g} away from this ADC's {len(levels)} levels, "
+                f"{self.levels[0]:.4g} to {self.levels[-1]:.4g}; check its bits and input power"
+            )
+
+    def read(self, samples: Tensor) -> Tensor:
+        parts = as_real(samples).double()
+        cell = self._cell_of_level(parts.detach())
+        edges = parts.new_tensor([-1e30, *self.edges, 1e30])
+        shift = parts - parts.detach()  # a sample's gradient moves its cell
+        return ROOT2 * torch.stack([edges[cell] + shift, edges[cell + 1] + shift], -1)
+
+    def fisher(self, signal: Tensor) -> Tensor:
+        total = torch.zeros_like(signal)
+        for level in self.levels:
+            reading = self.read(as_complex(signal.new_full((1, 2), level, dtype=torch.float64)))
+            value, score, _ = self._likelihood(signal, reading, None)
+            total = total + value.exp() * score * score
+        return total
+
+    def settings(self) -> dict[str, Any]:
+        tables = {"edges": self.edges, "levels": self.levels}
+        return {name: torch.tensor(table, dtype=torch.float64) for name, table in tables.items()}
+
+    def _cell_of_level(self, parts: Tensor) -> Tensor:
+        levels = parts.new_tensor(self.levels)
+        return torch.bucketize(parts.contiguous(), (levels[1:] + levels[:-1]) / 2)
+
+    def _quantize(self, parts: Tensor) -> Tensor:
+        cell = torch.bucketize(parts.contiguous(), parts.new_tensor(self.edges), right=True)
+        return parts.new_tensor(self.levels)[cell]
+
+    def _likelihood(self, signal: Tensor, readings: Tensor, noise: Tensor | None) -> Likelihood:
+        edges = [edge - signal for edge in readings.unbind(-1)]
+        terms = interval(*(edges if noise is None else [edge / noise for edge in edges]))
+        return Likelihood(*(term.to(signal.dtype) for term in terms))
+
+    def _moments(self, centre: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        zero = torch.zeros_like(centre / std)
+        mean, slope, square = zero + self.levels[0], zero, zero + self.levels[0] ** 2
+        for edge, low, high in zip(self.edges, self.levels, self.levels[1:], strict=False):
+            t = (centre - edge) / std
+            above = torch.erfc(-t / ROOT2) / 2
+            mean = mean + (high - low) * above
+            slope = slope + (high - low) * density(t) / std
+            square = square + (high**2 - low**2) * above
+        return mean, slope, square
+
+
+class UniformADC(FewBitADC):
+    """A mid-rise uniform ADC whose step minimises the squared error on a Gaussian input.
+
+    Args:
+        bits: Bits for each of I and Q, 1 to 8.
+        input_power: Mean power of a complex input sample in noise units, noise included:
+            `1 + rho * L / M` for the paper's channels.
+    """
+
+    def __init__(self, bits: int, *, input_power: float) -> None:
+        bits = _checks.count("bits", bits, 8)
+        std = math.sqrt(_checks.positive("input_power", input_power) / 2)
+        step, half = _OPTIMAL_STEP[bits - 1] * std, 2 ** (bits - 1)
+        super().__init__(
+            [k * step for k in range(1 - half, half)],
+            levels=[(k + 0.5) * step for k in range(-half, half)],
+        )
+
+
+class IdealADC(ADC):
+    """No quantisation: the samples are the noisy input itself, in noise units."""
+
+    def fisher(self, signal: Tensor) -> Tensor:
+        return torch.ones_like(signal)
+
+    def _quantize(self, parts: Tensor) -> Tensor:
+        return parts
+
+    def _likelihood(self, signal: Tensor, readings: Tensor, noise: Tensor | None) -> Likelihood:
+        residual, log_scale = ROOT2 * readings - signal, math.log(math.pi) / 2
+        if noise is None:
+            return Likelihood(
+                -residual.square() / 2 - log_scale, residual, torch.ones_like(residual)
+            )
+        value, score, curvature = self._likelihood(signal / noise, readings / noise, None)
+        return Likelihood(value - noise.log(), score, curvature)
+
+    def _moments(self, centre: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return centre, torch.ones_like(centre), centre**2 + std**2
+
+
+def _increasing(name: str, values: Sequence[float] | Tensor) -> tuple[float, ...]:
+    table = torch.as_tensor(values, dtype=torch.float64)
+    _checks.finite(name, table)
+    if table.ndim != 1 or (table.diff() < 1e-6).any():
+        raise ValueError(f"{name} must be a list that increases in steps of at least 1e-6")
+    return tuple(table.tolist())

@@ -1,0 +1,112 @@
+"""log Φ and its first two derivatives: fast, and accurate far into the tails.
+
+`torch.special.log_ndtr` and `erfcx` are scalar loops on the CPU and their autograd fails in the
+tails, so the body uses `erfc`, the far left uses a continued fraction, and the derivatives are
+written out.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbms._tensors import free_to_read
+
+# Left of the body, cancellation spoils the curvature. Right of it, the density is negligible
+# and would soon be subnormal, which is slow.
+_BODY = {torch.float32: (-5.0, 8.0), torch.float64: (-20.0, 20.0)}
+_FRACTION_DEPTH = 10
+
+
+class Likelihood(NamedTuple):
+    """A log-likelihood, its derivative, and minus its second derivative, entry by entry."""
+
+    value: Tensor
+    score: Tensor
+    curvature: Tensor
+
+
+def density(t: Tensor) -> Tensor:
+    """The standard normal density φ(t)."""
+    return torch.exp(-t * t / 2) / math.sqrt(2 * math.pi)
+
+
+def probit(margin: Tensor) -> Likelihood:
+    """log Φ(t), the inverse Mills ratio λ(t), and λ(t)(λ(t) + t)."""
+    if torch.is_grad_enabled() and margin.requires_grad:
+        return Likelihood(*_Probit.apply(margin))
+    return _evaluate(margin)
+
+
+def _evaluate(margin: Tensor) -> Likelihood:
+    left, right = _BODY[margin.dtype]
+    t = margin.clamp(left, right)
+    scaled = t * -math.sqrt(0.5)
+    twice_cdf = torch.erfc(scaled)
+    twice_pdf = torch.addcmul(t.new_full((), math.log(2 / math.pi) / 2), scaled, scaled, value=-1)
+    mills = torch.threshold_(twice_pdf.exp_(), math.exp(-right * right / 2), 0).div_(twice_cdf)
+    body = Likelihood(twice_cdf.mul_(0.5).log_(), mills, t.add_(mills).mul_(mills))
+    if not free_to_read(margin):
+        tail = _left_tail(margin.clamp(max=left))
+        far = margin < left
+        return Likelihood(*(torch.where(far, a, b) for a, b in zip(tail, body, strict=True)))
+    if margin.numel() and margin.amin() < left:
+        where = (margin < left).nonzero(as_tuple=margin.ndim > 0)
+        where = where if margin.ndim else ()
+        for whole, part in zip(body, _left_tail(margin[where]), strict=True):
+            whole[where] = part
+    return body
+
+
+def _left_tail(t: Tensor) -> Likelihood:
+    """Laplace's continued fraction, which gives λ(t) + t without cancellation."""
+    excess = torch.zeros_like(t)
+    for k in range(_FRACTION_DEPTH, 0, -1):
+        excess = k / (excess - t)
+    mills = excess - t
+    return Likelihood(-(t * t + math.log(2 * math.pi)) / 2 - mills.log(), mills, mills * excess)
+
+
+class _Probit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, margin: Tensor) -> tuple[Tensor, ...]:
+        result = _evaluate(margin)
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(margin, result.score, result.curvature)
+        return tuple(result)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> Tensor:
+        t, mills, curvature = ctx.saved_tensors
+        by_value, by_score, by_curvature = grads
+        total = torch.zeros_like(t)
+        if by_value is not None:
+            total = total + by_value * mills
+        if by_score is not None:
+            total = total - by_score * curvature
+        if by_curvature is not None:
+            left = _BODY[t.dtype][0]
+            far = t.clamp(max=left).reciprocal()
+            asymptote = far**3 * (2 - far**2 * (24 - 300 * far**2))
+            exact = mills * (1 - curvature) - curvature * (mills + t)
+            total = total + by_curvature * torch.where(t < 2 * left, asymptote, exact)
+        return total
+
+
+def interval(lower: Tensor, upper: Tensor) -> Likelihood:
+    """log(Φ(upper - t) - Φ(lower - t)) and its derivatives in t, at t = 0.
+
+    Narrow cells subtract nearly equal numbers, so the edges must be float64.
+    """
+    # Mirror each cell to the left of zero, where Φ keeps its relative precision.
+    mirror = 1 - 2 * (lower + upper > 0).to(lower.dtype)
+    near = torch.maximum(mirror * lower, mirror * upper)
+    far = torch.minimum(mirror * lower, mirror * upper)
+    far = torch.maximum(far, near.clamp(max=0) - 12)  # what lies beyond is below rounding
+    inner, outer = probit(near), probit(far)
+    share = -torch.expm1(outer.value - inner.value)
+    odds = torch.exp(outer.value - inner.value) / share
+    gap = outer.score - inner.score
+    curvature = inner.curvature + odds * (inner.curvature - outer.curvature + gap * gap / share)
+    return Likelihood(inner.value + share.log(), mirror * (odds * gap - inner.score), curvature)
