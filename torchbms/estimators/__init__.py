@@ -1,0 +1,1 @@
+"""Channel estimators: each is an `nn.Module` from samples to an `Estimate`."""

@@ -1,0 +1,171 @@
+"""The call and the result that all estimators share."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbms import _checks
+from torchbms._batching import chunks, concatenate, map_tensors, take
+from torchbms._tensors import free_to_read, full_precision, power
+from torchbms.physics.adc import ADC, ROOT2, OneBitADC
+from torchbms.physics.operator import MIMOOperator, Paths
+from torchbms.pursuit.posterior import Posterior, System
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """The result of every estimator, with the leading axes `...` of its input.
+
+    Attributes:
+        channel: Complex `[..., M, N]`.
+        paths: The paths found, strongest first, padded with zeros.
+        num_paths: How many of them are not padding, `[...]`.
+        iterations: Iterations, layers or rounds that each sample used, `[...]`.
+        converged: False where a sample cycled, diverged or hit its limit, `[...]`.
+        std_errors: Standard errors in the layout of `paths`, from `GridlessBMS`; else `None`.
+    """
+
+    channel: Tensor
+    paths: Paths
+    num_paths: Tensor
+    iterations: Tensor
+    converged: Tensor
+    std_errors: Paths | None = None
+
+
+Solver = Callable[[Posterior], Estimate]
+
+
+class Estimator(nn.Module):
+    """Base of the estimators: `estimator(signs, snr_db)` returns an `Estimate`.
+
+    `signs` is complex `[..., M, T]` and `snr_db` a number or `[...]`. The work is done in the
+    operator's precision, also under autocast.
+
+    Every estimator takes these keyword options:
+
+    Args:
+        adc: The ADC that produced the samples; `OneBitADC()` by default.
+        prior_variance: Variance of a path's complex gain; 1 in the paper.
+    """
+
+    #: Runs a set number of steps and reads nothing back from an accelerator.
+    fixed_depth = False
+    #: Most likelihood evaluations in one Newton fit.
+    fit_steps = 60
+
+    def __init__(self, operator: MIMOOperator, adc: ADC | None, prior_variance: float) -> None:
+        super().__init__()
+        if not isinstance(operator, MIMOOperator):
+            raise TypeError(f"operator must be a MIMOOperator, got {type(operator).__name__}")
+        if not isinstance(adc, ADC | None):
+            raise TypeError(f"adc must be an ADC such as OneBitADC(), got {adc!r}")
+        self.operator, self.adc = operator, adc or OneBitADC()
+        self.adc.check_shape(operator.num_rx, operator.length)
+        self.prior_variance = _checks.positive("prior_variance", prior_variance)
+
+    def forward(self, signs: Tensor, snr_db: float | Tensor | None = None) -> Estimate:
+        operator, pilots = self.operator, self.operator.pilots
+        _checks.complex_matrices("signs", signs, operator.num_rx, operator.length)
+        if signs.device != pilots.device:
+            raise ValueError(
+                f"signs are on {signs.device} but the estimator is on {pilots.device}; "
+                "move one with .to(device)"
+            )
+        if snr_db is None and not self._learns_scale():
+            raise ValueError(f"{type(self).__name__} needs snr_db; only GridlessBMS works without")
+        batch = signs.shape[:-2]
+        amplitude = _checks.amplitude(0.0 if snr_db is None else snr_db, signs)
+        with full_precision(signs):
+            flat = signs.reshape(-1, *signs.shape[-2:])
+            estimate = self._run(flat, amplitude.flatten(), known_snr=snr_db is not None)
+        return map_tensors(lambda field: field.reshape((*batch, *field.shape[1:])), estimate)
+
+    def settings(self) -> dict[str, Any]:
+        """Constructor arguments, other than the operator and the ADC, that rebuild this."""
+        raise NotImplementedError(f"{type(self).__name__} has no weights to save")
+
+    def _solver(self, system: System, known_snr: bool) -> Solver:
+        """Do the work that all samples share, and return what solves a chunk of them."""
+        raise NotImplementedError
+
+    def _learns_scale(self) -> bool:
+        return False
+
+    def _search_operator(self) -> MIMOOperator:
+        return self.operator
+
+    def _checked_num_paths(self, num_paths: int) -> int:
+        limit = min(_checks.MAX_PATHS, math.prod(self._search_operator().grid))
+        return _checks.count("num_paths", num_paths, limit)
+
+    def _run(self, signs: Tensor, amplitude: Tensor, known_snr: bool) -> Estimate:
+        if len(signs) == 0:  # solve a stand-in, to get the shapes
+            stand_in = self.adc(signs.new_zeros(1, *signs.shape[1:]))
+            return take(self._run(stand_in, amplitude.new_ones(1), known_snr), slice(0))
+        may_sync = free_to_read(signs) or not self.fixed_depth
+        system = System(self._search_operator(), self.adc, may_sync, self.fit_steps)
+        pilots, operator = system.pilots, system.operator
+        sample_size = max(math.prod(operator.grid) // 2, 4 * operator.num_rx * operator.length)
+        pieces = chunks(len(signs), sample_size * pilots.element_size(), signs)
+        if may_sync:
+            _checks.finite("snr_db", amplitude)
+            for piece in pieces:
+                self.adc.check(signs[piece])
+        solve = self._solver(system, known_snr)
+
+        def solved(piece: slice) -> Estimate:
+            scale = ROOT2 * amplitude[piece].to(pilots.dtype.to_real())
+            readings = self.adc.read(signs[piece].to(pilots.dtype))
+            prior = torch.full_like(scale, self.prior_variance)
+            return solve(Posterior(system, readings, scale, prior))
+
+        first = solved(pieces[0])
+        if len(pieces) == 1 or first.channel.requires_grad:
+            return concatenate([first, *map(solved, pieces[1:])])
+        # Filling the result in place keeps the working memory at one chunk.
+        whole = map_tensors(lambda field: field.new_empty(len(signs), *field.shape[1:]), first)
+        for piece in pieces:
+            map_tensors(Tensor.copy_, take(whole, piece), solved(piece) if piece.start else first)
+        return whole
+
+
+def make_estimate(
+    operator: MIMOOperator,
+    gains: Tensor,
+    directions: Tensor,
+    *,
+    iterations: Tensor,
+    converged: Tensor,
+    channel: Tensor | None = None,
+    errors: Tensor | None = None,
+    num_slots: int | None = None,
+) -> Estimate:
+    """Sort and pad paths into an `Estimate`; its channel is their sum unless one is given.
+
+    `errors` `[B, K, 1 + D]` holds the standard errors of each gain and direction.
+    """
+    if channel is None:
+        channel = operator.channel(operator.paths(gains, directions))
+    order = power(gains.detach()).argsort(dim=1, descending=True, stable=True)[:, :num_slots]
+    used = gains.gather(1, order) != 0
+
+    def arranged(field: Tensor) -> Tensor:
+        kept = field.gather(1, order[..., None].expand(-1, -1, field.shape[2])) * used[..., None]
+        return nn.functional.pad(kept, (0, 0, 0, (num_slots or order.shape[1]) - order.shape[1]))
+
+    arrival, departure = operator.sides(directions)
+    wrapped = torch.cat([operator.rx.wrap(arrival), operator.tx.wrap(departure)], -1)
+    errors = None if errors is None else arranged(errors)
+    return Estimate(
+        channel=channel,
+        paths=operator.paths(arranged(gains[..., None])[..., 0], arranged(wrapped)),
+        num_paths=used.sum(1),
+        iterations=iterations,
+        converged=converged,
+        std_errors=None if errors is None else operator.paths(errors[..., 0], errors[..., 1:]),
+    )

@@ -1,0 +1,1 @@
+"""The steps that estimators share: gradient, selection, fit and path detection."""

@@ -1,0 +1,145 @@
+"""The objective: the log-likelihood of the samples plus a Gaussian prior on the gains."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbms._tensors import as_complex, as_real
+from torchbms.physics.adc import ADC
+from torchbms.physics.operator import MIMOOperator
+from torchbms.physics.probit import Likelihood
+
+
+class System:
+    """What all samples of one call share. It lives for that call, so it is never stale.
+
+    `may_sync` says whether loops may read values back to stop early.
+    """
+
+    def __init__(self, operator: MIMOOperator, adc: ADC, may_sync: bool, fit_steps: int) -> None:
+        self.operator, self.adc = operator, adc
+        self.may_sync, self.fit_steps = may_sync, fit_steps
+        self.pilots = operator.pilots
+        self.atom_energy = operator.atom_energy()
+        self.grid_directions = operator.grid_directions()
+
+    @cached_property
+    def information_at_zero(self) -> Tensor:
+        """Mean Fisher information of a reading when there is no signal: 2/π for one bit."""
+        with torch.inference_mode(False):
+            return self.adc.fisher(self.atom_energy.new_zeros(1, 1, 2)).mean()
+
+    def directions(self, cells: Tensor) -> Tensor:
+        """Directions `[..., D]` of flat cell indices."""
+        arrivals, departures = self.grid_directions
+        return torch.cat(
+            [arrivals[cells // len(departures)], departures[cells % len(departures)]], -1
+        )
+
+
+class Support(NamedTuple):
+    """A sparse x on the grid, in K slots.
+
+    Attributes:
+        cells: Flat grid indices `[B, K]`.
+        gains: Complex `[B, K]`.
+        weights: 1 for a used slot and 0 for an empty one; in between under soft selection.
+    """
+
+    cells: Tensor
+    gains: Tensor
+    weights: Tensor
+
+    @property
+    def held(self) -> Tensor:
+        """The slots that a hard choice would use."""
+        return self.weights > 0.5
+
+    def key(self) -> Tensor:
+        """Equal for equal sets of held cells."""
+        return torch.where(self.held, self.cells, -1).sort(-1).values
+
+    def at(self, cells: Tensor) -> Tensor:
+        """The value of x on `cells` `[B, C]`."""
+        return ((cells[..., None] == self.cells[:, None]) * self.gains[:, None]).sum(-1)
+
+    def add_to(self, dense: Tensor) -> Tensor:
+        """Add x to a fresh `[B, cells]` tensor in place."""
+        return dense.scatter_add_(1, self.cells, self.gains)
+
+    def slots(self, index: Tensor) -> "Support":
+        """The slots `index` `[B, K']`."""
+        return Support(*(field.gather(1, index) for field in self))
+
+    def union(self, other: "Support") -> "Support":
+        """All cells of both. One that stands twice keeps the slot and the gain it has here."""
+        same = (self.cells[..., None] == other.cells[:, None]) & (self.weights[..., None] > 0)
+        again, new = (same * other.weights[:, None]).sum(-1), ~same.any(1)
+        here = self._replace(weights=self.weights + again * (1 - self.weights))
+        there = Support(other.cells, other.gains * new, other.weights * new)
+        return Support(*(torch.cat(fields, 1) for fields in zip(here, there, strict=True)))
+
+
+class Posterior(NamedTuple):
+    """h(x) = log p(samples | x) - |x|² / prior_variance for a batch of B captures.
+
+    Attributes:
+        system: The operator and the ADC.
+        readings: The samples, as the ADC reads them.
+        amplitude: √(2ρ), `[B]`, which turns H S into a signal with unit noise.
+        prior_variance: Variance of a path's gain, `[B]`.
+    """
+
+    system: System
+    readings: Tensor
+    amplitude: Tensor
+    prior_variance: Tensor
+
+    def empty_support(self, num_slots: int) -> Support:
+        """x = 0."""
+        zeros = self.amplitude.new_zeros(len(self.amplitude), num_slots)
+        return Support(zeros.long(), zeros + 0j, zeros)
+
+    def factors(self, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """`[B, M, K]` and `[B, T, K]`: a path's signal is the outer product of its columns."""
+        rx, tx = self.system.operator.steering(directions)
+        return rx, self.through_pilots(tx)
+
+    def through_pilots(self, steering: Tensor) -> Tensor:
+        """Transmit factors `[B, T, K]` of steering vectors `[B, N, K]`."""
+        return (steering.mH @ self.system.pilots).mT * self.amplitude[:, None, None]
+
+    def signal(self, gains: Tensor, rx: Tensor, tx: Tensor) -> Tensor:
+        """The signal of a few paths, complex `[B, M, T]`."""
+        return (rx * gains[:, None]) @ tx.mT
+
+    def support_signal(self, x: Support) -> Tensor:
+        """The signal of a sparse x."""
+        return self.signal(x.gains, *self.factors(self.system.directions(x.cells)))
+
+    def dense_signal(self, x: Tensor) -> Tensor:
+        """The signal of a dense x, `[B, cells]`."""
+        operator = self.system.operator
+        return operator(x.unflatten(1, operator.grid)) * self.amplitude[:, None, None]
+
+    def likelihood(self, signal: Tensor, noise: Tensor | None = None) -> Likelihood:
+        """The total log-likelihood `[B]`, complex score `[B, M, T]` and curvature `[B, M, T, 2]`."""
+        value, score, curvature = self.system.adc.likelihood(as_real(signal), self.readings, noise)
+        return Likelihood(value.sum((1, 2, 3)), as_complex(score), curvature)
+
+    def back_project(self, score: Tensor) -> Tensor:
+        """The gradient of the log-likelihood on the grid, `[B, cells]`, from its score."""
+        return self.system.operator.adjoint(score * self.amplitude[:, None, None]).flatten(1)
+
+    def gradient(self, x: Support) -> Tensor:
+        """∇h(x) on the whole grid, complex `[B, cells]`."""
+        score = self.likelihood(self.support_signal(x)).score
+        prior = x._replace(gains=x.gains * (-2 / self.prior_variance[:, None]))
+        return prior.add_to(self.back_project(score))
+
+    def atom_curvature(self) -> Tensor:
+        """Curvature of the log-likelihood along an average atom at x = 0: 2ρT·2/π for one bit."""
+        system = self.system
+        return self.amplitude**2 * system.atom_energy.mean() * system.information_at_zero

@@ -1,0 +1,101 @@
+"""Hard selection: the paper's Algorithm 1, and plain top-k."""
+
+import torch
+from torch import Tensor
+
+from torchbms._tensors import as_real, power
+from torchbms.pursuit.bands import Bands
+from torchbms.pursuit.posterior import Support
+
+
+class TopK:
+    """Keeps the largest entries, as GraSP and GraHTP do."""
+
+    def cells(self, z: Tensor, x: Support, count: int) -> Support:
+        """Choose `count` cells from scores z `[B, cells]`; they start with their value in x."""
+        _, cells = strongest(power(z.detach()), count)
+        return Support(cells, x.at(cells), torch.ones_like(cells, dtype=x.weights.dtype))
+
+    def prune(self, x: Support, count: int) -> Support:
+        """The best `count`-term approximation of x."""
+        size = torch.where(x.held, power(x.gains.detach()), -1)
+        return x.slots(size.argsort(dim=1, descending=True, stable=True)[:, :count])
+
+
+class BandMaxima(TopK):
+    """Keeps the largest entries among those that are the maximum of their band.
+
+    A cell competes only with band members that hold the same value of x. Of two equal scores
+    the lower index wins. If fewer than `count` band maxima exist, the last slots stay empty.
+    """
+
+    def __init__(self, bands: Bands, eta: Tensor, *, may_sync: bool, exhaustive: bool) -> None:
+        self.bands, self.eta, self.exhaustive = bands, eta, exhaustive
+        self.widths = bands.widths_for(eta) if may_sync else bands.widths
+
+    def cells(self, z: Tensor, x: Support, count: int) -> Support:
+        cells, found = self.search(power(z.detach()), x, count)
+        return Support(cells, x.at(cells) * found, found.to(x.weights.dtype))
+
+    @torch.no_grad()
+    def search(self, size: Tensor, x: Support | None, count: int) -> tuple[Tensor, Tensor]:
+        """The `count` largest band maxima of `size` `[B, cells]`, and which of them exist.
+
+        Only the strongest cells are tested: a main lobe's worth for each maximum. An exhaustive
+        search widens that pool until it is sure, and the fixed-depth search does not.
+        """
+        pool, total = count * self.bands.lobe_cells, size.shape[1]
+        pool = max(count, pool // 4) if self.exhaustive else pool
+        while True:
+            sizes, cells = strongest(size, min(pool, total))
+            coherence, ahead = self.rivals(size, x, cells, self.widths)
+            passed = ~(ahead & (coherence >= self.eta - self.bands.tie)).any(-1)
+            best = passed.argsort(dim=1, descending=True, stable=True)[:, :count]
+            found = passed.gather(1, best)
+            if not self.exhaustive or pool >= total:
+                break
+            if (found[:, -1:] & (sizes.gather(1, best[:, -1:]) > sizes[:, -1:])).all():
+                break
+            pool *= 4
+        return cells.gather(1, best), found
+
+    def rivals(
+        self, size: Tensor, x: Support | None, cells: Tensor, widths: tuple[int, int]
+    ) -> tuple[Tensor, Tensor]:
+        """For each neighbour of `cells`: its coherence, and whether it competes and wins."""
+        neighbours, coherence = self.bands.around(cells, widths)
+
+        def look_up(table: Tensor) -> tuple[Tensor, Tensor]:
+            theirs = table.gather(1, neighbours.flatten(1)).view_as(neighbours)
+            return table.gather(1, cells)[..., None], theirs
+
+        own, theirs = look_up(size)
+        ahead = (theirs > own) | ((theirs == own) & (neighbours < cells[..., None]))
+        if x is not None:
+            ahead &= torch.eq(*look_up(_value_labels(x, size)))
+        return coherence, ahead
+
+
+def strongest(size: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The largest entries of each row and their indices: largest first, then lowest index."""
+    total, fold = size.shape[1], 16
+    count = min(count, total)
+    if total % fold == 0 and total >= 4 * fold * count:
+        # topk is a scalar loop and amax is vectorised, so first discard whole groups of cells.
+        groups = size.unflatten(1, (fold, -1)).amax(1).topk(count, sorted=False).indices
+        offsets = torch.arange(0, total, total // fold, device=size.device)
+        members = (offsets[:, None] + groups[:, None]).flatten(1)
+        cells = members.gather(1, size.gather(1, members).topk(count, sorted=False).indices)
+    else:
+        cells = size.topk(count, sorted=False).indices
+    cells = cells.sort(1).values
+    sizes, order = size.gather(1, cells).sort(dim=1, descending=True, stable=True)
+    return sizes, cells.gather(1, order)
+
+
+def _value_labels(x: Support, like: Tensor) -> Tensor:
+    """A small integer per cell, equal where x is equal; cheaper to fill than a dense x."""
+    values = as_real(x.gains.detach() * x.held)
+    first_equal = (values[:, :, None] == values[:, None]).all(-1).to(torch.uint8).argmax(-1)
+    labels = ((first_equal + 1) * (values != 0).any(-1)).to(torch.int16)
+    return torch.zeros_like(like, dtype=torch.int16).scatter_add_(1, x.cells, labels)
