@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchbms._tensors import free_to_read
+
 Batch = TypeVar("Batch")
 Fixed = TypeVar("Fixed")
 
@@ -51,6 +53,8 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
 
 def choose(mask: Tensor, chosen: Batch, otherwise: Batch) -> Batch:
     """`chosen` for the samples where `mask` `[B]` is set, `otherwise` for the rest."""
+    if free_to_read(mask) and mask.all():
+        return chosen
     return map_tensors(
         lambda a, b: torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b), chosen, otherwise
     )
@@ -70,24 +74,27 @@ def iterate(
     max_steps: int,
     *,
     may_sync: bool,
+    done: Tensor | None = None,
 ) -> Batch:
     """Repeat `state, done = step(fixed, state)`; a sample keeps the state it was done with.
 
     With `may_sync`, finished samples leave the batch, at one host synchronisation per step.
     Without it all `max_steps` run and nothing is read back. The result is the same.
+    `done` marks samples that need no step at all.
     """
-    state, done = step(fixed, state)
+    if done is None:
+        (state, done), max_steps = step(fixed, state), max_steps - 1
     if not may_sync:
-        for _ in range(max_steps - 1):
+        for _ in range(max_steps):
             moved, finished = step(fixed, state)
             state, done = choose(done, state, moved), done | finished
         return state
 
     rows = torch.arange(len(done), device=done.device)
     retired = []
-    for _ in range(max_steps - 1):
+    for _ in range(max_steps):
         num_done = int(done.sum())
-        if num_done == len(rows):
+        if num_done == rows.shape[0]:
             break
         if num_done:
             order = done.argsort(descending=True, stable=True)

@@ -53,13 +53,13 @@ class _Pursuit(Estimator):
         if not self._uses_bands:
             return partial(self._solve, TopK())
         with torch.no_grad():
-            bands = Bands(system.operator, self.eta)
+            bands = Bands(system, self.eta)
         return partial(self._solve, BandMaxima(bands, bands.eta, may_sync=False, exhaustive=True))
 
     def _solve(self, select: TopK, posterior: Posterior) -> Estimate:
-        x = posterior.empty_support(self.num_paths)
-        zero = x.cells[:, 0]
-        history = x.key()[:, None].expand(-1, self.max_iterations, -1)
+        x = posterior.empty_support()
+        zero = torch.zeros_like(posterior.amplitude, dtype=torch.long)
+        history = (zero - 1)[:, None, None].expand(-1, self.max_iterations, self.num_paths)
         state = _State(x, history, zero, zero.bool())
         step = partial(self._iteration, select)
         x, _, iterations, converged = iterate(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbms import _checks
-from torchbms._tensors import full_precision, power
+from torchbms._tensors import full_precision
 from torchbms.physics.arrays import ULA, Array
 from torchbms.physics.pilots import FixedPilots, despread, transmit
 
@@ -149,11 +149,6 @@ class MIMOOperator(nn.Module):
         """`[M, rx cells]` and `[T, tx cells]`; each atom is an outer product of their columns."""
         arrivals, departures = self.grid_directions()
         return self.rx.steering(arrivals), self.pilots.mT @ self.tx.steering(departures).conj()
-
-    def atom_energy(self) -> Tensor:
-        """The squared norm of an atom, `[tx cells]`; it does not depend on the arrival."""
-        rx, tx = self.grid_factors()
-        return power(rx[:, 0]).sum() * power(tx).sum(0)
 
     def extra_repr(self) -> str:
         return f"length={self.length}, grid={self.grid}"

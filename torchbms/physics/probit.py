@@ -51,7 +51,7 @@ def _evaluate(margin: Tensor) -> Likelihood:
         tail = _left_tail(margin.clamp(max=left))
         far = margin < left
         return Likelihood(*(torch.where(far, a, b) for a, b in zip(tail, body, strict=True)))
-    if margin.numel() and margin.amin() < left:
+    if margin.numel() and float(margin.amin()) < left:
         where = (margin < left).nonzero(as_tuple=margin.ndim > 0)
         where = where if margin.ndim else ()
         for whole, part in zip(body, _left_tail(margin[where]), strict=True):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import power
-from torchbms.physics.operator import MIMOOperator
+from torchbms.pursuit.posterior import System
 
 # Mirror-image neighbours tie in exact arithmetic, and must all fall inside a band.
 _TIE = {torch.float32: 2e-5, torch.float64: 1e-9}
@@ -28,30 +28,38 @@ class Bands:
     """The band of cell i is every j with coherence `μ(i, j) = μ_rx μ_tx >= η`.
 
     Args:
-        operator: Gives the atoms, for the pilots as they are now.
+        system: Gives the atoms, for the pilots as they are now.
         eta: The threshold; `None` takes the largest one that leaves no cell alone in its band.
         widths: Neighbours to list per side. `None` lists those that reach `eta`, which takes a
             host synchronisation.
     """
 
     def __init__(
-        self, operator: MIMOOperator, eta: float | None, widths: tuple[int, int] | None = None
+        self, system: System, eta: float | None, widths: tuple[int, int] | None = None
     ) -> None:
+        operator = system.operator
         self.num_columns = operator.grid[1]
-        atoms = [_unit_columns(factor) for factor in operator.grid_factors()]
-        with torch.no_grad():
-            squared = [power(side.mH @ side).fill_diagonal_(2) for side in atoms]
+        self.tie = _TIE[system.atom_energy.dtype]
+        rx, tx = map(_unit_columns, system.grid_factors)
+        # Receive coherence depends only on the offset between two cells, so one row is enough.
+        rows = [rx[:, :1].mH @ rx, tx.mH @ tx]
+        squared = [power(side.detach()) for side in rows]
+        for side in squared:
+            side.diagonal().fill_(2)
         if eta is None:
-            nearest = [_nearest(*side) for side in zip(atoms, squared, strict=True)]
-            self.eta = torch.maximum(*nearest).clamp(_ORTHOGONAL, 1 - _TIE[torch.float32])
+            nearest = torch.maximum(*map(_nearest, rows, squared))
+            self.eta = nearest.clamp(_ORTHOGONAL, 1 - _TIE[torch.float32])
         else:
             self.eta = squared[0].new_full((), eta)
-        self.tie = _TIE[self.eta.dtype]
         if widths is None:
-            rx, tx = (int((side >= (self.eta - self.tie) ** 2).sum(1).max()) for side in squared)
-            widths = (rx, tx)
+            counts = [(side >= (self.eta - self.tie) ** 2).sum(1).max() for side in squared]
+            widths = (int(counts[0]), int(counts[1]))
         self.widths = widths
-        self._rx, self._tx = map(_neighbours, atoms, squared, widths)
+        first_row, self._tx = map(_neighbours, rows, squared, widths)
+        self._rx = _Neighbours(
+            shifted_cells(first_row.index[0], operator.rx_grid),
+            first_row.coherence.expand(operator.grid[0], -1),
+        )
         axes = zip(
             operator.rx_grid + operator.tx_grid, operator.rx.shape + operator.tx.shape, strict=True
         )
@@ -71,11 +79,20 @@ class Bands:
         return max(1, int(rx)), max(1, int(tx))
 
 
-def fixed_widths(operator: MIMOOperator, eta: float | None) -> tuple[int, int]:
+def fixed_widths(system: System, eta: float | None) -> tuple[int, int]:
     """Widths for a threshold that learns: they hold a main lobe, and the bands of `eta`."""
     with torch.no_grad():
-        start = float(Bands(operator, eta).eta)
-        return Bands(operator, min(start, _MAIN_LOBE)).widths
+        return Bands(system, min(float(Bands(system, eta).eta), _MAIN_LOBE)).widths
+
+
+def shifted_cells(offsets: Tensor, grid: tuple[int, ...]) -> Tensor:
+    """Every cell of a periodic grid moved by each flat offset, `[cells, offsets]`."""
+    cells = torch.arange(math.prod(grid), device=offsets.device)[:, None]
+    moved, stride = torch.zeros_like(offsets), 1
+    for size in reversed(grid):
+        moved = moved + (cells // stride + offsets // stride) % size * stride
+        stride *= size
+    return moved
 
 
 def _unit_columns(factor: Tensor) -> Tensor:
@@ -85,16 +102,14 @@ def _unit_columns(factor: Tensor) -> Tensor:
     return factor * (energy.clamp(min=floor).rsqrt() * (energy > floor))
 
 
-def _nearest(atoms: Tensor, squared: Tensor) -> Tensor:
+def _nearest(gram: Tensor, squared: Tensor) -> Tensor:
     """The least coherence that a lit cell of one side has with its closest neighbour."""
-    if len(squared) == 1:
+    if gram.shape[1] == 1:
         return squared.new_zeros(())
-    closest = _neighbours(atoms, squared, 2).coherence[:, 1]
-    return torch.where(power(atoms).sum(0) > 0.5, closest, 1).min()
+    closest = _neighbours(gram, squared, 2).coherence[:, 1]
+    return torch.where(gram.diagonal().real > 0.5, closest, 1).min()
 
 
-def _neighbours(atoms: Tensor, squared: Tensor, width: int) -> _Neighbours:
-    strongest, index = squared.topk(width)
-    if atoms.requires_grad:
-        return _Neighbours(index, (atoms.mH @ atoms).gather(1, index).abs())
-    return _Neighbours(index, strongest.clamp(max=1).sqrt())
+def _neighbours(gram: Tensor, squared: Tensor, width: int) -> _Neighbours:
+    index = squared.topk(width).indices
+    return _Neighbours(index, gram.gather(1, index).abs())

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbms.pursuit.newton import Expansion, implicit_step, maximize
+from torchbms.physics.probit import Likelihood
+from torchbms.pursuit.newton import Slope, factorize, implicit_step, maximize
 from torchbms.pursuit.posterior import Posterior, Support
 from torchbms.pursuit.tangents import Tangents
 
@@ -13,51 +14,61 @@ _LEAST_WEIGHT = 1e-6
 
 
 class GainObjective(NamedTuple):
-    """h as a function of `[Re gains, Im gains]`, with a ridge penalty `[B, K]` on each gain."""
+    """h as a function of `[Re gains, Im gains]`, with the penalty `Σ ridge point²`."""
 
     posterior: Posterior
-    rx: Tensor
-    tx: Tensor
-    used: Tensor
+    tangents: Tangents
     ridge: Tensor
 
-    def expand(self, point: Tensor, *, differentiate_curvature: bool = False) -> Expansion:
-        signal = self.posterior.signal(to_gains(point), self.rx, self.tx)
-        tangents = Tangents.of_gains(self.rx, self.tx, self.used)
-        ridge = self.ridge.repeat(1, 2)
-        return expand(self.posterior, signal, tangents, point, ridge, differentiate_curvature)
+    @staticmethod
+    def at(
+        posterior: Posterior, directions: Tensor, used: Tensor, ridge: Tensor
+    ) -> "GainObjective":
+        """For atoms in `directions` `[B, K, D]`; the gains of unused slots stay zero."""
+        tangents = Tangents.of_gains(*posterior.factors(directions), used)
+        return GainObjective(posterior, tangents, torch.cat([ridge, ridge], 1))
+
+    def slope(self, point: Tensor, likelihood: Likelihood | None = None) -> Slope:
+        posterior, tangents, ridge = self
+        if likelihood is None:
+            signal = posterior.signal(to_gains(point), tangents.rx, tangents.tx.squeeze(2))
+            likelihood = posterior.likelihood(signal)
+        return penalised_slope(likelihood, tangents, point, ridge)
+
+    def curvature(self, slope: Slope) -> Tensor:
+        return slope.tangents.gram(slope.weights) + torch.diag_embed(2 * self.ridge)
 
     def move(self, point: Tensor, step: Tensor) -> Tensor:
         return point + step
 
 
-def expand(
-    posterior: Posterior,
-    signal: Tensor,
-    tangents: Tangents,
-    point: Tensor,
-    ridge: Tensor,
-    differentiate_curvature: bool = False,
-) -> Expansion:
-    """Expand the log-likelihood minus `Σ ridge point²` along the tangents."""
-    value, score, weights = posterior.likelihood(signal)
+def penalised_slope(
+    likelihood: Likelihood, tangents: Tangents, point: Tensor, ridge: Tensor
+) -> Slope:
+    """The slope of the log-likelihood minus `Σ ridge point²`."""
     pull = ridge * point
-    with torch.set_grad_enabled(differentiate_curvature and torch.is_grad_enabled()):
-        curvature = tangents.gram(weights) + torch.diag_embed(2 * ridge)
-    return Expansion(value - (pull * point).sum(1), tangents.correlate(score) - 2 * pull, curvature)
+    value = likelihood.value - torch.linalg.vecdot(pull, point)
+    gradient = tangents.correlate(likelihood.score).sub(pull, alpha=2)
+    return Slope(value, gradient, likelihood.curvature, tangents)
 
 
-def fit_support(posterior: Posterior, x: Support) -> Support:
-    """argmax h subject to the support of x, started from its gains; differentiated implicitly."""
-    system, used = posterior.system, x.weights > 0
+def fit_support(posterior: Posterior, x: Support, likelihood: Likelihood | None = None) -> Support:
+    """argmax h on the support of x, differentiated implicitly.
+
+    It starts from the gains of x; `likelihood` is the one at x, if the caller has it.
+    """
+    system = posterior.system
     ridge = gated_ridge(posterior, x.weights, posterior.atom_curvature()[:, None])
-    objective = GainObjective(
-        posterior, *posterior.factors(system.directions(x.cells)), used, ridge
-    )
-    start = to_point(x.gains.detach() * x.held)
-    point = maximize(objective, start, system.fit_steps, may_sync=system.may_sync)
-    if needs_gradient(posterior.readings, objective.tx, ridge):
-        point = point + implicit_step(*objective.expand(point)[1:])
+    objective = GainObjective.at(posterior, system.directions(x.cells), x.weights > 0, ridge)
+    with torch.no_grad():
+        start = to_point(x.gains)
+        slope = objective.slope(start, likelihood)
+        point = maximize(objective, start, system.fit_steps, may_sync=system.may_sync, slope=slope)
+    if needs_gradient(posterior.readings, objective.tangents.tx, ridge):
+        slope = objective.slope(point)
+        with torch.no_grad():
+            factor = factorize(objective.curvature(slope))
+        point = point + implicit_step(factor, slope.gradient)
     return x._replace(gains=to_gains(point))
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbms._batching import iterate
 from torchbms._tensors import as_real
+from torchbms.physics.probit import Likelihood
 from torchbms.pursuit.posterior import Posterior, Support
 
 _MAX_PROBES = 40
@@ -30,14 +31,14 @@ class _Bracket(NamedTuple):
 
 
 @torch.no_grad()
-def backtrack(posterior: Posterior, x: Support, gradient: Tensor) -> Tensor:
+def backtrack(posterior: Posterior, x: Support, gradient: Tensor, here: Likelihood) -> Tensor:
     """The largest κ of 1, 1/2, 1/4, ... with h(x + κ∇h) >= h(x) + κ|∇h|²/4, `[B]`.
 
     h is concave, so every smaller step passes too and the search may start anywhere. It starts
     where the curvature predicts the answer, and walks until that is bracketed.
     """
     signal, change = posterior.support_signal(x), posterior.dense_signal(gradient)
-    likelihood, _, weights = posterior.likelihood(signal)
+    likelihood, _, weights = here
     slope = as_real(gradient).square().sum((1, 2))
     overlap = (x.gains.conj() * gradient.gather(1, x.cells)).real.sum(1)
     unit_change = as_real(change) * slope.rsqrt()[:, None, None, None]

@@ -6,77 +6,93 @@ import torch
 from torch import Tensor
 
 from torchbms._batching import choose, iterate
+from torchbms._tensors import free_to_read
+from torchbms.pursuit.tangents import Tangents
 
 # Stop once a step promises less than this, in nats times two; that last step is still taken.
-_TOLERANCE = {torch.float32: 3e-2, torch.float64: 1e-10}
+_TOLERANCE = {torch.float32: 3e-2, torch.float64: 1e-14}
 
 
-class Expansion(NamedTuple):
-    """An objective `[B]`, its gradient `[B, n]` and minus its Hessian `[B, n, n]`."""
+class Slope(NamedTuple):
+    """An objective at a point, with what its curvature there is made from."""
 
     value: Tensor
     gradient: Tensor
-    curvature: Tensor
+    weights: Tensor
+    tangents: Tangents
 
 
 class Objective(Protocol):
-    """A batch of smooth functions to maximise."""
+    """A batch of smooth functions of `[B, n]` points, to maximise."""
 
-    def expand(self, point: Tensor) -> Expansion: ...
+    def slope(self, point: Tensor) -> Slope: ...
+
+    def curvature(self, slope: Slope) -> Tensor: ...
 
     def move(self, point: Tensor, step: Tensor) -> Tensor: ...
 
 
 class _State(NamedTuple):
     point: Tensor
-    value: Tensor
-    step: Tensor
-    promise: Tensor  # gradient · step
+    slope: Slope
+    length: Tensor
 
 
 @torch.no_grad()
-def maximize(objective: Objective, start: Tensor, max_steps: int, *, may_sync: bool) -> Tensor:
-    """Climb from `start` `[B, n]`. A trial that goes downhill is tried again at half length."""
-    nothing = start.new_zeros(len(start))
-    state = _State(start, nothing - torch.inf, torch.zeros_like(start), nothing)
+def maximize(
+    objective: Objective,
+    start: Tensor,
+    max_steps: int,
+    *,
+    may_sync: bool,
+    slope: Slope | None = None,
+) -> Tensor:
+    """Climb from `start`, whose `slope` may be known. A step that goes downhill is shortened."""
+    state = _State(start, slope or objective.slope(start), torch.ones_like(start[:, :1]))
     return iterate(_newton_step, objective, state, max_steps, may_sync=may_sync).point
 
 
 def _newton_step(objective: Objective, state: _State) -> tuple[_State, Tensor]:
-    trial = objective.move(state.point, state.step)
-    value, gradient, curvature = objective.expand(trial)
-    step = solve(curvature, gradient)
-    promise = (gradient * step).sum(1)
-    rounding = 8 * torch.finfo(value.dtype).eps * value.abs()
-    uphill = value + rounding >= state.value + 1e-2 * state.promise
-    shortened = state._replace(step=state.step / 2, promise=state.promise / 2)
-    state = choose(uphill, _State(trial, value, step, promise), shortened)
-    done = state.promise < _TOLERANCE[value.dtype]
-    return state._replace(
-        point=objective.move(state.point, state.step * (done & uphill)[:, None])
-    ), done
+    point, here, length = state
+    factor = factorize(objective.curvature(here))
+    step = length * solve(factor, here.gradient)
+    trial = objective.move(point, step)
+    there = objective.slope(trial)
+    promised = torch.linalg.vecdot(here.gradient, step)
+    rounding = 8 * torch.finfo(step.dtype).eps * here.value.abs()
+    uphill = there.value + rounding >= here.value + promised / 100
+
+    # The old curvature is good enough to see that the climb is over, and for one last step.
+    last_step = solve(factor, there.gradient)
+    left = torch.where(uphill, torch.linalg.vecdot(there.gradient, last_step), promised)
+    done = left < _TOLERANCE[step.dtype]
+    trial = objective.move(trial, last_step * done[:, None])
+    accepted = _State(trial, there, (2 * length).clamp(max=1))
+    return choose(uphill, accepted, _State(point, here, length / 4)), done
 
 
-def factorize(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Cholesky factors of Hermitian `[B, n, n]`, and which exist; the identity for the rest."""
+def factorize(matrix: Tensor, fallback: Tensor | None = None) -> Tensor:
+    """Cholesky factors of Hermitian `[B, n, n]`; the fallback or the diagonal where none exists."""
+    diagonal = matrix.diagonal(0, 1, 2)
     # Coinciding atoms leave the matrix singular up to rounding.
-    jitter = 32 * torch.finfo(matrix.dtype).eps * matrix.diagonal(0, 1, 2)
-    factor, failure = torch.linalg.cholesky_ex(matrix + torch.diag_embed(jitter))
-    identity = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
-    return choose(failure == 0, factor, identity), failure == 0
+    jitter = torch.diag_embed(32 * torch.finfo(matrix.dtype).eps * diagonal)
+    factor, failure = torch.linalg.cholesky_ex(matrix + jitter)
+    if free_to_read(failure) and not failure.any():
+        return factor
+    return choose(
+        failure == 0, factor, torch.diag_embed(diagonal.sqrt()) if fallback is None else fallback
+    )
 
 
-def solve(curvature: Tensor, gradient: Tensor) -> Tensor:
-    """The Newton step; one scaled by the diagonal alone if the curvature is not definite."""
-    factor, definite = factorize(curvature)
-    step = torch.cholesky_solve(gradient[..., None], factor)[..., 0]
-    return choose(definite, step, gradient / (curvature.diagonal(0, 1, 2) * gradient.shape[1]))
+def solve(factor: Tensor, gradient: Tensor) -> Tensor:
+    """The Newton step `[B, n]`."""
+    return torch.cholesky_solve(gradient.unsqueeze(2), factor).squeeze(2)
 
 
-def implicit_step(gradient: Tensor, curvature: Tensor) -> Tensor:
+def implicit_step(factor: Tensor, gradient: Tensor) -> Tensor:
     """A step of length zero whose derivative is that of the maximiser.
 
     At a maximum the gradient vanishes whatever the inputs, so the point moves by the inverse
     curvature times the change of the gradient. This is exact to first order.
     """
-    return solve(curvature.detach(), gradient - gradient.detach())
+    return solve(factor.detach(), gradient - gradient.detach())

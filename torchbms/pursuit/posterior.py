@@ -1,12 +1,11 @@
 """The objective: the log-likelihood of the samples plus a Gaussian prior on the gains."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbms._tensors import as_complex, as_real
+from torchbms._tensors import as_complex, as_real, power
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.probit import Likelihood
@@ -22,14 +21,12 @@ class System:
         self.operator, self.adc = operator, adc
         self.may_sync, self.fit_steps = may_sync, fit_steps
         self.pilots = operator.pilots
-        self.atom_energy = operator.atom_energy()
         self.grid_directions = operator.grid_directions()
-
-    @cached_property
-    def information_at_zero(self) -> Tensor:
-        """Mean Fisher information of a reading when there is no signal: 2/π for one bit."""
-        with torch.inference_mode(False):
-            return self.adc.fisher(self.atom_energy.new_zeros(1, 1, 2)).mean()
+        self.grid_factors = rx, tx = operator.grid_factors()
+        # An atom's norm does not depend on its arrival, so this is `[tx cells]`.
+        self.atom_energy = power(rx[:, 0]).sum() * power(tx).sum(0)
+        information = adc.fisher(self.atom_energy.new_zeros(1, 1, 2)).mean()
+        self.atom_information = self.atom_energy.mean() * information
 
     def directions(self, cells: Tensor) -> Tensor:
         """Directions `[..., D]` of flat cell indices."""
@@ -97,9 +94,9 @@ class Posterior(NamedTuple):
     amplitude: Tensor
     prior_variance: Tensor
 
-    def empty_support(self, num_slots: int) -> Support:
+    def empty_support(self) -> Support:
         """x = 0."""
-        zeros = self.amplitude.new_zeros(len(self.amplitude), num_slots)
+        zeros = self.amplitude.new_zeros(len(self.amplitude), 0)
         return Support(zeros.long(), zeros + 0j, zeros)
 
     def factors(self, directions: Tensor) -> tuple[Tensor, Tensor]:
@@ -113,7 +110,7 @@ class Posterior(NamedTuple):
 
     def signal(self, gains: Tensor, rx: Tensor, tx: Tensor) -> Tensor:
         """The signal of a few paths, complex `[B, M, T]`."""
-        return (rx * gains[:, None]) @ tx.mT
+        return torch.bmm(rx * gains.unsqueeze(1), tx.mT)
 
     def support_signal(self, x: Support) -> Tensor:
         """The signal of a sparse x."""
@@ -133,13 +130,12 @@ class Posterior(NamedTuple):
         """The gradient of the log-likelihood on the grid, `[B, cells]`, from its score."""
         return self.system.operator.adjoint(score * self.amplitude[:, None, None]).flatten(1)
 
-    def gradient(self, x: Support) -> Tensor:
-        """∇h(x) on the whole grid, complex `[B, cells]`."""
-        score = self.likelihood(self.support_signal(x)).score
+    def gradient(self, x: Support) -> tuple[Tensor, Likelihood]:
+        """∇h(x) on the whole grid, complex `[B, cells]`, and the likelihood at x."""
+        likelihood = self.likelihood(self.support_signal(x))
         prior = x._replace(gains=x.gains * (-2 / self.prior_variance[:, None]))
-        return prior.add_to(self.back_project(score))
+        return prior.add_to(self.back_project(likelihood.score)), likelihood
 
     def atom_curvature(self) -> Tensor:
         """Curvature of the log-likelihood along an average atom at x = 0: 2ρT·2/π for one bit."""
-        system = self.system
-        return self.amplitude**2 * system.atom_energy.mean() * system.information_at_zero
+        return self.amplitude**2 * self.system.atom_information

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbms._tensors import as_real, power
+from torchbms._tensors import power
 from torchbms.pursuit.bands import Bands
 from torchbms.pursuit.posterior import Support
 
@@ -71,7 +71,7 @@ class BandMaxima(TopK):
 
         own, theirs = look_up(size)
         ahead = (theirs > own) | ((theirs == own) & (neighbours < cells[..., None]))
-        if x is not None:
+        if x is not None and x.cells.shape[1]:
             ahead &= torch.eq(*look_up(_value_labels(x, size)))
         return coherence, ahead
 
@@ -95,7 +95,7 @@ def strongest(size: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 def _value_labels(x: Support, like: Tensor) -> Tensor:
     """A small integer per cell, equal where x is equal; cheaper to fill than a dense x."""
-    values = as_real(x.gains.detach() * x.held)
-    first_equal = (values[:, :, None] == values[:, None]).all(-1).to(torch.uint8).argmax(-1)
-    labels = ((first_equal + 1) * (values != 0).any(-1)).to(torch.int16)
+    values = x.gains.detach() * x.held
+    first_equal = (values[:, :, None] == values[:, None]).to(torch.uint8).argmax(-1)
+    labels = ((first_equal + 1) * (values != 0)).to(torch.int16)
     return torch.zeros_like(like, dtype=torch.int16).scatter_add_(1, x.cells, labels)

@@ -1,8 +1,9 @@
 """One iteration of the paper's Algorithms 2 and 3, for classical and unrolled estimators alike."""
 
+import torch
 from torch import Tensor
 
-from torchbms._batching import choose
+from torchbms._batching import choose, iterate
 from torchbms.pursuit.fit import fit_support
 from torchbms.pursuit.line_search import backtrack
 from torchbms.pursuit.posterior import Posterior, Support
@@ -18,29 +19,36 @@ def grasp_step(
     debias: bool = True,
 ) -> Support:
     """Algorithm 2. With `kappa`, pruning looks at `x + κ (b - x)` in place of the merged fit b."""
-    gradient = posterior.gradient(x)
+    gradient, likelihood = posterior.gradient(x)
     merged = x.union(select.cells(gradient, x, 2 * num_paths))
-    b = fit_support(posterior, merged)
+    b = fit_support(posterior, merged, likelihood)
     if kappa is not None:
         b = b._replace(gains=merged.gains + kappa * (b.gains - merged.gains))
     kept = select.prune(b, num_paths)
-    return fit_support(posterior, _warm_start(kept, x)) if debias else kept
+    return _refit(posterior, kept, x) if debias else kept
 
 
 def grahtp_step(
     posterior: Posterior, x: Support, select: TopK, num_paths: int, kappa: Tensor | float | None
 ) -> Support:
     """Algorithm 3, with κ in units of one over an atom's curvature; `None` backtracks."""
-    gradient = posterior.gradient(x)
-    step = (
-        backtrack(posterior, x, gradient) if kappa is None else kappa / posterior.atom_curvature()
-    )
+    gradient, likelihood = posterior.gradient(x)
+    if kappa is None:
+        step = backtrack(posterior, x, gradient, likelihood)
+    else:
+        step = kappa / posterior.atom_curvature()
     z = x.add_to(step[:, None] * gradient)
-    return fit_support(posterior, select.cells(z, x, num_paths))
+    return _refit(posterior, select.cells(z, x, num_paths), x)
 
 
-def _warm_start(kept: Support, x: Support) -> Support:
-    """Where pruning returned to the support of x, its gains already solve the fit."""
-    previous = x.at(kept.cells) * kept.held
-    unchanged = ((previous != 0) == kept.held).all(1)
-    return kept._replace(gains=choose(unchanged, previous, kept.gains))
+def _refit(posterior: Posterior, new: Support, x: Support) -> Support:
+    """Fit the new support, but not for samples where it is that of x, which is fitted already."""
+    if not posterior.system.may_sync or new.cells.shape != x.cells.shape:
+        return fit_support(posterior, new)
+    unchanged = ((new.key() == x.key()) & (new.weights == 1) & (x.weights == 1)).all(1)
+    start = choose(unchanged, x, new)
+    return iterate(_fit_once, posterior, start, 1, may_sync=True, done=unchanged)
+
+
+def _fit_once(posterior: Posterior, x: Support) -> tuple[Support, Tensor]:
+    return fit_support(posterior, x), torch.ones_like(posterior.amplitude, dtype=torch.bool)

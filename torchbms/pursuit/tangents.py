@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbms._batching import chunks, concatenate
+from torchbms._batching import chunks, concatenate, take
 from torchbms._tensors import as_complex, as_real
 
 
@@ -21,68 +21,82 @@ class Tangents(NamedTuple):
     Attributes:
         rx: Receive factors `[B, M, K]`.
         tx: S kinds of transmit factor, `[B, T, S, K]`.
-        tapers: I real weightings of the receive antennas, `[I, M]`.
-        kinds: For each parameter, `taper * S + transmit kind`.
-        scale: Complex `[B, P, K]`.
+        scale: Complex `[B, P K]`.
+        layout: Which taper and which kind of transmit factor each parameter uses.
     """
 
     rx: Tensor
     tx: Tensor
-    tapers: Tensor
-    kinds: tuple[int, ...]
     scale: Tensor
+    layout: "Layout"
 
     @staticmethod
     def of_gains(rx: Tensor, tx: Tensor, used: Tensor) -> "Tangents":
         """Parameters: the real and imaginary part of each gain."""
         one = used.to(rx.dtype)
-        flat = torch.ones_like(rx[:1, :, 0].real)
-        return Tangents(rx, tx[:, :, None], flat, (0, 0), torch.stack([one, 1j * one], 1))
+        layout = Layout(None, 1, [(0, 0), (0, 0)], used)
+        return Tangents(rx, tx[:, :, None].contiguous(), torch.cat([one, 1j * one], 1), layout)
 
     def correlate(self, score: Tensor) -> Tensor:
         """Jᵀ score: the gradient `[B, P K]` of a function with the given score `[B, M, T]`."""
-        by_antenna = (score @ self.tx.flatten(2).conj()).unflatten(2, self.tx.shape[2:])
-        terms = by_antenna * self.rx[:, :, None].conj()
-        sums = _weighted_sums(self.tapers, terms).flatten(1, 2)
-        return (self._per_parameter(sums, 1) * self.scale.conj()).real.flatten(1)
+        by_antenna = torch.bmm(score, self.tx.flatten(2).conj_physical())
+        terms = by_antenna.unflatten(2, self.tx.shape[2:]) * self.rx.conj_physical()[:, :, None]
+        sums = _weighted_sums(self.layout.tapers, terms).flatten(1)
+        return (sums.index_select(1, self.layout.entries) * self.scale.conj_physical()).real
 
     def gram(self, weights: Tensor) -> Tensor:
         """Jᵀ diag(weights) J, `[B, P K, P K]`, for weights `[B, M, T, 2]` on I and Q."""
         batch, length, num_kinds, num_paths = self.tx.shape
         pair_bytes = (num_kinds * num_paths) ** 2 * self.rx.element_size()
-        pieces = chunks(batch, 4 * pair_bytes * max(length, self.rx.shape[1]), self.rx)
-        return concatenate([self._gram(weights, piece) for piece in pieces])
+        pieces = chunks(batch, 8 * pair_bytes * max(length, self.rx.shape[1]), self.rx)
+        if len(pieces) == 1:
+            return self._gram(weights)
+        return concatenate([take(self, piece)._gram(weights[piece]) for piece in pieces])
 
-    def _gram(self, weights: Tensor, piece: slice) -> Tensor:
+    def _gram(self, weights: Tensor) -> Tensor:
         # w_I Re(d)² + w_Q Im(d)² = (w_I + w_Q) |d|² / 2 + (w_I - w_Q) Re(d²) / 2
-        in_phase, quadrature = weights[piece].unbind(-1)
-        num_kinds, num_paths = self.tx.shape[2:]
-        rx = self.rx[piece].repeat(1, 1, num_kinds)
-        tx, scale = self.tx[piece].flatten(2).contiguous(), self.scale[piece].flatten(1)
-        taper_pairs = (self.tapers[:, None] * self.tapers).flatten(0, 1)
-
-        def half(weight: Tensor, left_rx: Tensor, left_tx: Tensor, left_scale: Tensor) -> Tensor:
-            terms = _weighted_sums(weight, _outer(left_tx, tx)) * _outer(left_rx, rx)
-            sums = _weighted_sums(taper_pairs, terms)
-            sums = sums.view(-1, *[len(self.tapers)] * 2, *[num_kinds, num_paths] * 2)
-            sums = sums.permute(0, 1, 3, 4, 2, 5, 6).flatten(4, 5).flatten(1, 2)
-            sums = self._per_parameter(self._per_parameter(sums, 1), 3).flatten(3).flatten(1, 2)
-            return (sums * _outer(left_scale, scale)).real
-
-        conjugates = (factor.conj_physical() for factor in (rx, tx, scale))
-        return (
-            half(in_phase + quadrature, *conjugates) + half(in_phase - quadrature, rx, tx, scale)
-        ) / 2
-
-    def _per_parameter(self, sums: Tensor, dim: int) -> Tensor:
-        return torch.stack([sums.select(dim, kind) for kind in self.kinds], dim)
+        in_phase, quadrature = weights.unbind(-1)
+        both = torch.stack([in_phase + quadrature, in_phase - quadrature], 1).flatten(0, 1)
+        rx = torch.cat([self.rx] * self.tx.shape[2], 2)
+        terms = _weighted_sums(both, _pairs(self.tx.flatten(2))) * _pairs(rx)
+        sums = _weighted_sums(self.layout.taper_pairs, terms).flatten(1)
+        scales = _pairs(self.scale)
+        halves = sums.index_select(1, self.layout.pair_entries).view_as(scales) * scales
+        return halves.real.unflatten(0, (-1, 2)).mean(1)
 
 
-def _outer(left: Tensor, right: Tensor) -> Tensor:
-    return left[..., :, None] * right[..., None, :]
+class Layout:
+    """Where each parameter's sum stands among those of every taper and transmit kind.
+
+    Args:
+        tapers: Real weightings of the receive antennas `[I, M]`; `None` is a single flat one.
+        num_kinds: S.
+        uses: The (taper, kind) of each of the P parameters.
+        like: Any `[B, K]` tensor on the right device.
+    """
+
+    def __init__(
+        self, tapers: Tensor | None, num_kinds: int, uses: list[tuple[int, int]], like: Tensor
+    ) -> None:
+        self.tapers = tapers
+        self.taper_pairs = None if tapers is None else (tapers[:, None] * tapers).flatten(0, 1)
+        num_tapers, num_paths = 1 if tapers is None else len(tapers), like.shape[1]
+        path, width = torch.arange(num_paths, device=like.device), num_kinds * num_paths
+        self.entries = torch.cat([path + (i * width + s * num_paths) for i, s in uses])
+        taper, factor = self.entries // width, self.entries % width
+        block = taper[:, None] * num_tapers + taper
+        self.pair_entries = ((block * width + factor[:, None]) * width + factor).flatten()
 
 
-def _weighted_sums(weights: Tensor, values: Tensor) -> Tensor:
+def _pairs(factor: Tensor) -> Tensor:
+    """`conj(f_k) f_l` and `f_k f_l` of `[B, ..., K]`, in turn along the batch: `[2B, ..., K, K]`."""
+    left = torch.stack([factor.conj_physical(), factor], 1)
+    return (left.unsqueeze(-1) * factor[:, None, ..., None, :]).flatten(0, 1)
+
+
+def _weighted_sums(weights: Tensor | None, values: Tensor) -> Tensor:
     """Real weights `[R, C]` or `[B, R, C]` times complex `[B, C, ...]`, as one real product."""
-    sums = torch.bmm(weights.expand(len(values), -1, -1), as_real(values).flatten(2))
+    if weights is None:
+        return values.sum(1, keepdim=True)
+    sums = torch.bmm(weights.expand(values.shape[0], -1, -1), as_real(values).flatten(2))
     return as_complex(sums.view(*sums.shape[:2], *values.shape[2:], 2))
