@@ -9,3 +9,4 @@ from torchbms.physics.few_bit import FewBitADC, IdealADC, UniformADC
 from torchbms.physics.operator import MIMOOperator, Paths
 from torchbms.physics.pilots import LearnablePilots, dft_pilots, random_pilots, zadoff_chu_pilots
 from torchbms.physics.simulation import normalize, observe, random_paths
+from torchbms.estimators.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP

@@ -93,6 +93,9 @@ class Estimator(nn.Module):
         """Do the work that all samples share, and return what solves a chunk of them."""
         raise NotImplementedError
 
+    def _system(self, may_sync: bool = True) -> System:
+        return System(self._search_operator(), self.adc, may_sync, self.fit_steps)
+
     def _learns_scale(self) -> bool:
         return False
 
@@ -108,7 +111,7 @@ class Estimator(nn.Module):
             stand_in = self.adc(signs.new_zeros(1, *signs.shape[1:]))
             return take(self._run(stand_in, amplitude.new_ones(1), known_snr), slice(0))
         may_sync = free_to_read(signs) or not self.fixed_depth
-        system = System(self._search_operator(), self.adc, may_sync, self.fit_steps)
+        system = self._system(may_sync)
         pilots, operator = system.pilots, system.operator
         sample_size = max(math.prod(operator.grid) // 2, 4 * operator.num_rx * operator.length)
         pieces = chunks(len(signs), sample_size * pilots.element_size(), signs)

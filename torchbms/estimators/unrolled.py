@@ -1,0 +1,130 @@
+"""BMSGraSP and BMSGraHTP unrolled into layers with a learnable κ and η."""
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbms import _checks
+from torchbms._tensors import full_precision
+from torchbms.estimators.base import Estimate, Estimator, Solver, make_estimate
+from torchbms.estimators.classical import checked_eta
+from torchbms.physics.adc import ADC
+from torchbms.physics.operator import MIMOOperator
+from torchbms.pursuit.bands import Bands, fixed_widths
+from torchbms.pursuit.posterior import Posterior, Support, System
+from torchbms.pursuit.relaxation import SoftBandMaxima
+from torchbms.pursuit.selection import BandMaxima, TopK
+from torchbms.pursuit.steps import grahtp_step, grasp_step
+
+
+class _Unrolled(Estimator):
+    """A start from x = 0, then `num_layers` iterations of the classical step.
+
+    From x = 0 a step size only scales all scores alike, so the start has no κ of its own, and it
+    shares the first layer's η. Train mode selects softly and eval mode selects hard.
+
+    Args:
+        operator: The arrays, pilots and grid.
+        num_paths: L, the number of grid cells to keep.
+        num_layers: Iterations after the start.
+        kappa: Starting step size.
+        eta: Starting band threshold; `None` is the paper's rule for the current pilots. What is
+            learned is its exponent, so the weights carry over to other grids and pilots.
+        shared: Use one κ and one η for all layers.
+        fit_steps: Most Newton steps in one fit. On an accelerator all of them run.
+    """
+
+    fixed_depth = True
+
+    def __init__(
+        self,
+        operator: MIMOOperator,
+        num_paths: int,
+        num_layers: int = 3,
+        kappa: float = 1.0,
+        eta: float | None = None,
+        *,
+        shared: bool = False,
+        fit_steps: int = 16,
+        adc: ADC | None = None,
+        prior_variance: float = 1.0,
+    ) -> None:
+        super().__init__(operator, adc, prior_variance)
+        self.num_paths = self._checked_num_paths(num_paths)
+        self.num_layers = _checks.count("num_layers", num_layers, 1000)
+        self.fit_steps = _checks.count("fit_steps", fit_steps, 1000)
+        self.shared, self.base_eta = shared, checked_eta(eta)
+        zeros = operator.pilots.real.new_zeros(1 if shared else self.num_layers)
+        self.log_kappa = nn.Parameter(zeros + math.log(_checks.positive("kappa", kappa)))
+        self.log_eta_exponent = nn.Parameter(zeros)
+        self._widths = fixed_widths(self._system(), self.base_eta)
+
+    @property
+    def kappa(self) -> Tensor:
+        """The step size of each layer, `[num_layers]`."""
+        return self.log_kappa.exp().expand(self.num_layers)
+
+    @property
+    def eta(self) -> Tensor:
+        """The band threshold of each layer, `[num_layers]`."""
+        with full_precision(self.log_kappa):
+            return self._eta(Bands(self._system(), self.base_eta, self._widths))
+
+    def settings(self) -> dict[str, Any]:
+        names = ("num_paths", "num_layers", "shared", "fit_steps", "prior_variance")
+        return {name: getattr(self, name) for name in names} | {"eta": self.base_eta}
+
+    def _step(
+        self, posterior: Posterior, x: Support, select: TopK, kappa: Tensor | float
+    ) -> Support:
+        raise NotImplementedError
+
+    def _eta(self, bands: Bands) -> Tensor:
+        return (bands.eta ** self.log_eta_exponent.exp()).expand(self.num_layers)
+
+    def _solver(self, system: System, known_snr: bool) -> Solver:
+        bands = Bands(system, self.base_eta, self._widths)
+        selector = SoftBandMaxima if self.training else partial(BandMaxima, exhaustive=False)
+        selectors = [selector(bands, eta, may_sync=system.may_sync) for eta in self._eta(bands)]
+        return partial(self._solve, selectors)
+
+    def _solve(self, selectors: list[TopK], posterior: Posterior) -> Estimate:
+        x = previous = self._step(posterior, posterior.empty_support(), selectors[0], 1.0)
+        for select, kappa in zip(selectors, self.kappa, strict=True):
+            previous, x = x, self._step(posterior, x, select, kappa)
+        return make_estimate(
+            self.operator,
+            x.gains,
+            posterior.system.directions(x.cells),
+            iterations=torch.full_like(x.cells[:, 0], self.num_layers),
+            converged=(x.key() == previous.key()).all(1),
+        )
+
+
+class UnrolledBMSGraHTP(_Unrolled):
+    """`BMSGraHTP` with a learnable step size κ and band threshold η in each layer.
+
+    κ is in units of one over an atom's curvature, as in `BMSGraHTP(kappa=...)`.
+    """
+
+    def _step(
+        self, posterior: Posterior, x: Support, select: TopK, kappa: Tensor | float
+    ) -> Support:
+        return grahtp_step(posterior, x, select, self.num_paths, kappa)
+
+
+class UnrolledBMSGraSP(_Unrolled):
+    """`BMSGraSP` with a learnable step length κ and band threshold η in each layer.
+
+    The merged fit b is a Newton move away from x, so it is already divided by the curvature.
+    Pruning looks at `x + κ (b - x)`: κ = 1 is the paper, a smaller κ favours the current support
+    and a larger one favours the new candidates.
+    """
+
+    def _step(
+        self, posterior: Posterior, x: Support, select: TopK, kappa: Tensor | float
+    ) -> Support:
+        return grasp_step(posterior, x, select, self.num_paths, kappa)

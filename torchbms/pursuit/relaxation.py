@@ -1,0 +1,67 @@
+"""Soft selection, through which κ and η get gradients.
+
+A pool of candidates gets weights in (0, 1] in place of a yes or no. The fit turns a weight into
+a ridge penalty, so the estimate is a smooth function of the scores and of the band threshold.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchbms._tensors import power
+from torchbms.pursuit.bands import Bands
+from torchbms.pursuit.posterior import Support
+from torchbms.pursuit.selection import BandMaxima, TopK
+
+_MEMBERSHIP_WIDTH = 0.04  # in coherence
+_TEMPERATURE = 0.15  # in the natural log of a magnitude
+_SEPARATED = 0.5  # coherence below which two candidates count as different paths
+_ABSENT = -1e3
+
+
+class SoftBandMaxima(TopK):
+    """The relaxation of `BandMaxima`."""
+
+    def __init__(self, bands: Bands, eta: Tensor, *, may_sync: bool) -> None:
+        self.bands, self.eta = bands, eta
+        self.hard = BandMaxima(bands, eta.detach(), may_sync=may_sync, exhaustive=False)
+        separated = torch.full_like(eta, _SEPARATED)
+        self.separated = BandMaxima(bands, separated, may_sync=may_sync, exhaustive=False)
+
+    def cells(self, z: Tensor, x: Support, count: int) -> Support:
+        size = power(z.detach())
+        # The pool is the hard choice and the best alternatives to it.
+        chosen = self.hard.search(size, x, count)
+        others = self.separated.search(size, x, count + max(2, count // 2))
+        pool = _candidates(*chosen, z).union(_candidates(*others, z))
+        coherence, ahead = self.hard.rivals(size, x, pool.cells, self.bands.widths)
+        score = _log_magnitude(z.gather(1, pool.cells)) + band_penalty(coherence, ahead, self.eta)
+        weights = _soft_top(score, pool.weights > 0, count)
+        return Support(pool.cells, x.at(pool.cells) * pool.weights, weights)
+
+    def prune(self, x: Support, count: int) -> Support:
+        score = torch.where(x.weights > 0, _log_magnitude(x.gains), _ABSENT)
+        kept = x._replace(weights=_soft_top(score, x.weights > 0, count))
+        return kept.slots(score.argsort(dim=1, descending=True, stable=True)[:, : 2 * count])
+
+
+def band_penalty(coherence: Tensor, ahead: Tensor, eta: Tensor) -> Tensor:
+    """Σ log(1 - membership) over the rivals, on the last axis, that are ahead of a candidate."""
+    return (logsigmoid((eta - coherence) / _MEMBERSHIP_WIDTH) * ahead).sum(-1)
+
+
+def _candidates(cells: Tensor, found: Tensor, like: Tensor) -> Support:
+    return Support(cells, torch.zeros_like(cells, dtype=like.dtype), found.to(like.real.dtype))
+
+
+def _log_magnitude(z: Tensor) -> Tensor:
+    return (power(z) + torch.finfo(z.dtype).tiny ** 0.5).log() / 2
+
+
+def _soft_top(score: Tensor, present: Tensor, count: int) -> Tensor:
+    """Weights that pass 1/2 midway between the last score that gets in and the first left out."""
+    score = torch.where(present, score, _ABSENT)
+    if score.shape[1] <= count:
+        return present.to(score.dtype)
+    cut = score.topk(count + 1).values[:, -2:].mean(1, keepdim=True)
+    return torch.sigmoid((score - cut) / _TEMPERATURE).clamp(min=1e-6) * present
