@@ -10,3 +10,5 @@ from torchbms.physics.operator import MIMOOperator, Paths
 from torchbms.physics.pilots import LearnablePilots, dft_pilots, random_pilots, zadoff_chu_pilots
 from torchbms.physics.simulation import normalize, observe, random_paths
 from torchbms.estimators.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
+from torchbms.estimators.gridless import GridlessBMS
+from torchbms.metrics.accuracy import cramer_rao_bound, nmse, nmse_db

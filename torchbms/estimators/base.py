@@ -161,12 +161,12 @@ def make_estimate(
         kept = field.gather(1, order[..., None].expand(-1, -1, field.shape[2])) * used[..., None]
         return nn.functional.pad(kept, (0, 0, 0, (num_slots or order.shape[1]) - order.shape[1]))
 
-    arrival, departure = operator.sides(directions)
-    wrapped = torch.cat([operator.rx.wrap(arrival), operator.tx.wrap(departure)], -1)
     errors = None if errors is None else arranged(errors)
     return Estimate(
         channel=channel,
-        paths=operator.paths(arranged(gains[..., None])[..., 0], arranged(wrapped)),
+        paths=operator.paths(
+            arranged(gains[..., None])[..., 0], arranged(operator.wrap(directions))
+        ),
         num_paths=used.sum(1),
         iterations=iterations,
         converged=converged,

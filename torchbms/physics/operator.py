@@ -133,6 +133,11 @@ class MIMOOperator(nn.Module):
         """The receive and transmit parts of directions `[..., D]`."""
         return directions[..., : self.rx.num_axes], directions[..., self.rx.num_axes :]
 
+    def wrap(self, directions: Tensor) -> Tensor:
+        """The alias of each direction `[..., D]` that lies nearest broadside."""
+        arrival, departure = self.sides(directions)
+        return torch.cat([self.rx.wrap(arrival), self.tx.wrap(departure)], -1)
+
     def steering(self, directions: Tensor) -> tuple[Tensor, Tensor]:
         """Receive `[..., M, L]` and transmit `[..., N, L]` steering vectors."""
         arrival, departure = self.sides(directions)

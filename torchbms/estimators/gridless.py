@@ -1,0 +1,123 @@
+"""GridlessBMS: continuous angles, and as many paths as the data supports."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbms import _checks
+from torchbms.estimators.base import Estimate, Estimator, Solver, make_estimate
+from torchbms.estimators.gates import CANDIDATES, PathGates
+from torchbms.physics.adc import ADC
+from torchbms.physics.operator import MIMOOperator
+from torchbms.pursuit.bands import Bands, fixed_widths
+from torchbms.pursuit.detection import detection_threshold
+from torchbms.pursuit.posterior import Posterior, System
+from torchbms.pursuit.refine import conclude
+from torchbms.pursuit.search import PathSearch
+from torchbms.pursuit.selection import BandMaxima
+
+# On the 2× search grid this band holds a cell's diagonal neighbours too.
+_ETA = 0.35
+# With a given count a path need only differ from the others.
+_TOKEN_THRESHOLD = 1.0
+
+
+class GridlessBMS(Estimator):
+    """Proposes band maxima, then refines all gains and angles jointly, off the grid.
+
+    It searches on its own grid of two cells per antenna, whatever the operator's. Called with
+    `snr_db=None`, it learns the scale of the gains and returns `sqrt(rho) H`.
+
+    Args:
+        operator: The arrays and pilots.
+        num_paths: L; `None` finds each sample's count from its data.
+        false_alarm_rate: Probability of reporting any path on noise alone.
+        max_paths: Most paths to find when `num_paths` is `None`.
+        max_rounds: Most rounds; each adds up to eight paths.
+        learnable: Add trainable soft gates, which also weigh the peaks just under the
+            threshold. `load_pretrained("gridless")` has trained ones.
+        fixed_depth: On an accelerator, run every round and every step and read nothing back.
+            Choose `max_paths`, `max_rounds` and `fit_steps` small.
+        fit_steps: Most Gauss-Newton steps in one refinement.
+        prior_variance: Variance of a path's gain; `None` learns it from each sample.
+    """
+
+    def __init__(
+        self,
+        operator: MIMOOperator,
+        num_paths: int | None = None,
+        *,
+        false_alarm_rate: float = 0.05,
+        max_paths: int = 64,
+        max_rounds: int = 20,
+        learnable: bool = False,
+        fixed_depth: bool = False,
+        fit_steps: int = 30,
+        adc: ADC | None = None,
+        prior_variance: float | None = 1.0,
+    ) -> None:
+        super().__init__(operator, adc, 1.0 if prior_variance is None else prior_variance)
+        self.learn_prior = prior_variance is None
+        self.num_paths = None if num_paths is None else self._checked_num_paths(num_paths)
+        self.false_alarm_rate = _checks.positive("false_alarm_rate", false_alarm_rate, below=1)
+        self.max_paths = _checks.count("max_paths", max_paths, _checks.MAX_PATHS)
+        self.max_rounds = _checks.count("max_rounds", max_rounds, 1000)
+        self.fit_steps = _checks.count("fit_steps", fit_steps, 1000)
+        self.fixed_depth = fixed_depth
+        self.gates = PathGates(0.6, operator.pilots.real) if learnable else None
+        self._widths = fixed_widths(self._system(), _ETA)
+
+    def settings(self) -> dict[str, Any]:
+        names = (
+            "num_paths",
+            "false_alarm_rate",
+            "max_paths",
+            "max_rounds",
+            "fixed_depth",
+            "fit_steps",
+        )
+        return {name: getattr(self, name) for name in names} | {
+            "learnable": self.gates is not None,
+            "prior_variance": None if self.learn_prior else self.prior_variance,
+        }
+
+    def _learns_scale(self) -> bool:
+        return True
+
+    def _search_operator(self) -> MIMOOperator:
+        return self.operator.with_grid(
+            [end.oversampled(2) for end in (self.operator.rx, self.operator.tx)]
+        )
+
+    def _solver(self, system: System, known_snr: bool) -> Solver:
+        with torch.no_grad():
+            bands = Bands(system, _ETA, self._widths)
+        select = BandMaxima(bands, bands.eta, may_sync=system.may_sync, exhaustive=False)
+        threshold = detection_threshold(system, self.false_alarm_rate)
+        price = (
+            threshold if self.num_paths is None else torch.full_like(threshold, _TOKEN_THRESHOLD)
+        )
+        search = PathSearch(
+            select, price, self.num_paths or self.max_paths, self.learn_prior or not known_snr
+        )
+        return partial(self._solve, search, threshold)
+
+    def _solve(self, search: PathSearch, threshold: Tensor, posterior: Posterior) -> Estimate:
+        state = search.run(posterior, self.max_rounds)
+        if search.learn_prior:
+            posterior = posterior._replace(prior_variance=state.prior_variance)
+        rays, errors = conclude(posterior, state.rays.packed(posterior.system.may_sync))
+        num_slots = search.max_paths
+        if self.gates is not None:
+            rays = self.gates(posterior, rays, search.select, threshold)
+        return make_estimate(
+            self.operator,
+            rays.gains,
+            rays.directions,
+            iterations=state.rounds,
+            converged=state.finished,
+            errors=errors if self.gates is None else None,
+            num_slots=num_slots + (CANDIDATES if self.gates is not None else 0),
+        )

@@ -1,0 +1,69 @@
+"""The error of a channel estimate, and the Cramér-Rao bound on it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbms import _checks
+from torchbms._batching import chunks, take
+from torchbms._tensors import as_real, energy, full_precision
+from torchbms.physics.adc import ADC, ROOT2, OneBitADC
+from torchbms.physics.operator import MIMOOperator, Paths
+from torchbms.pursuit.chart import Chart, Rays
+
+
+def nmse(estimate: Tensor, channel: Tensor) -> Tensor:
+    """`|estimate - channel|² / |channel|²` of each matrix in `[..., M, N]`, as `[...]`."""
+    _checks.complex_matrices("channel", channel, None, None)
+    _checks.complex_matrices("estimate", estimate, *channel.shape[-2:])
+    return energy(estimate - channel) / energy(channel)
+
+
+def nmse_db(estimate: Tensor, channel: Tensor) -> Tensor:
+    """10 log10 of the mean of `nmse` over the batch."""
+    return 10 * nmse(estimate, channel).mean().log10()
+
+
+def cramer_rao_bound(
+    operator: MIMOOperator, paths: Paths, snr_db: float | Tensor, *, adc: ADC | None = None
+) -> Tensor:
+    """The least `nmse` of an unbiased estimator that knows only the number of paths, `[...]`.
+
+    It is `trace(F⁻¹ JᵀJ) / |H|²`, with F the Fisher matrix of all gains and angles and J the
+    Jacobian of H. Paths with zero gain are ignored, and coinciding paths count once.
+
+    Args:
+        operator: The arrays and pilots.
+        paths: The true paths, `[..., L]`.
+        snr_db: A number or `[...]`.
+        adc: One bit by default.
+    """
+    gain, directions = paths.gain, operator.directions(paths)
+    num_paths = _checks.count("the number of paths", gain.shape[-1], _checks.MAX_PATHS)
+    adc = adc or OneBitADC()
+    adc.check_shape(operator.num_rx, operator.length)
+    # Close paths make F ill-conditioned, so the bound is always computed in float64.
+    gains = gain.to(torch.complex128).reshape(-1, num_paths)
+    rays = Rays(gains, directions.double().reshape(*gains.shape, directions.shape[-1]), gains != 0)
+    amplitude = ROOT2 * _checks.amplitude(snr_db, gains.view(*gain.shape, 1)).flatten()
+    pieces = chunks(len(gains), 64 * operator.num_rx * operator.length, gains)
+    with full_precision(gain):
+        bounds = [_bound(operator, adc, *take((rays, amplitude), piece)) for piece in pieces]
+    return torch.cat([amplitude[:0], *bounds]).view(gain.shape[:-1]).to(gain.dtype.to_real())
+
+
+def _bound(operator: MIMOOperator, adc: ADC, rays: Rays, amplitude: Tensor) -> Tensor:
+    chart = Chart(operator, amplitude, rays.used.shape[1])
+    of_signal = chart.tangents(rays, operator.pilots.to(torch.complex128), amplitude)
+    of_channel = chart.tangents(rays, None, torch.ones_like(amplitude))
+    signal, channel = (
+        (tangents.rx * rays.gains[:, None]) @ tangents.tx[:, :, 0].mT
+        for tangents in (of_signal, of_channel)
+    )
+    fisher = of_signal.gram(adc.fisher(as_real(signal)))
+    metric = of_channel.gram(torch.ones_like(as_real(channel)))
+    # What moves the signal by nothing moves H by nothing, so a slight ridge removes it.
+    ridge = 1e-11 * fisher.diagonal(0, 1, 2) + math.sqrt(torch.finfo(torch.float64).tiny)
+    solved = torch.linalg.solve_ex(fisher + torch.diag_embed(ridge), metric).result
+    return solved.diagonal(0, 1, 2).sum(1) / energy(channel)

@@ -1,0 +1,129 @@
+"""Local coordinates for paths off the grid: gains and directions as one real vector."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbms._tensors import phasor
+from torchbms.physics.operator import MIMOOperator
+from torchbms.pursuit.tangents import Layout, Tangents
+
+_LONGEST_STEP = 0.4  # in beamwidths
+
+
+class Rays(NamedTuple):
+    """Paths in K slots: complex gains `[B, K]`, directions `[B, K, D]` and `used` `[B, K]`."""
+
+    gains: Tensor
+    directions: Tensor
+    used: Tensor
+
+    def slots(self, index: Tensor) -> "Rays":
+        """The slots `index` `[B, K']`."""
+        directions = self.directions.gather(
+            1, index[..., None].expand(-1, -1, self.directions.shape[2])
+        )
+        return Rays(self.gains.gather(1, index), directions, self.used.gather(1, index))
+
+    def joined(self, other: "Rays") -> "Rays":
+        """The slots of both."""
+        return Rays(*(torch.cat(fields, 1) for fields in zip(self, other, strict=True)))
+
+    def only(self, used: Tensor) -> "Rays":
+        """Empty all other slots."""
+        return Rays(self.gains * used, self.directions, used)
+
+    def packed(self, may_sync: bool) -> "Rays":
+        """Used slots first; with `may_sync`, without the slots that no sample uses."""
+        order = self.used.argsort(dim=1, descending=True, stable=True)
+        return self.slots(order[:, : max(1, int(self.used.sum(1).max()))] if may_sync else order)
+
+    def resized(self, num_slots: int) -> "Rays":
+        """Cut or pad to `num_slots`."""
+        if num_slots <= self.used.shape[1]:
+            return Rays(*(field[:, :num_slots] for field in self))
+        missing = num_slots - self.used.shape[1]
+        return self.joined(Rays(*(f.new_zeros(len(f), missing, *f.shape[2:]) for f in self)))
+
+    def point(self) -> Tensor:
+        """`[Re gains, Im gains, each axis of the directions]`, `[B, (2 + D) K]`."""
+        return torch.cat([self.gains.real, self.gains.imag, self.directions.mT.flatten(1)], 1)
+
+    @staticmethod
+    def from_point(point: Tensor, used: Tensor) -> "Rays":
+        """The inverse of `point`."""
+        rows = point.unflatten(1, (-1, used.shape[1]))
+        return Rays(torch.complex(rows[:, 0], rows[:, 1]), rows[:, 2:].mT, used)
+
+
+class Chart:
+    """Steps turn a path about the centre of each array, not about its first element.
+
+    About the centre a turn leaves the phase of the gain alone, so Newton steps stay accurate
+    over a much larger range. Gains keep their usual meaning; `move` converts.
+    """
+
+    def __init__(self, operator: MIMOOperator, like: Tensor, num_slots: int) -> None:
+        self.operator = operator
+        rx, tx = (array.phase_slopes(like) for array in (operator.rx, operator.tx))
+        self.rx_levers, self.tx_levers = rx - rx.mean(0), tx - tx.mean(0)
+        self.centres = torch.cat([rx.mean(0), -tx.mean(0)])
+        widths = operator.rx.beamwidths + operator.tx.beamwidths
+        self.beamwidths = torch.stack([rx.new_full((), width) for width in widths])
+        tapers = torch.cat([torch.ones_like(rx[:, :1]), self.rx_levers], 1).mT
+        uses = [(0, 0), (0, 0)]
+        uses += [(1 + axis, 0) for axis in range(rx.shape[1])]
+        uses += [(0, 1 + axis) for axis in range(tx.shape[1])]
+        self.layout = Layout(tapers, 1 + tx.shape[1], uses, rx.new_empty(0, num_slots))
+        self._tx_tapers = torch.cat([torch.ones_like(tx[:, :1]), self.tx_levers], 1)
+
+    def tangents(self, rays: Rays, pilots: Tensor | None, amplitude: Tensor) -> Tangents:
+        """The derivatives of `amplitude H S`, or of `amplitude H` without pilots."""
+        rx, steering = self.operator.steering(rays.directions)
+        tx = (self._tx_tapers[..., None] * steering.conj_physical()[:, :, None]).flatten(2)
+        if pilots is not None:
+            tx = (tx.mT @ pilots).mT
+        tx = (tx * amplitude[:, None, None]).contiguous().unflatten(2, (-1, rays.used.shape[1]))
+        one, turn = rays.used.to(rx.dtype), 1j * rays.gains
+        scales = [
+            one,
+            1j * one,
+            *[-turn] * self.operator.rx.num_axes,
+            *[turn] * self.operator.tx.num_axes,
+        ]
+        return Tangents(rx, tx, torch.cat(scales, 1), self.layout)
+
+    def move(self, rays: Rays, step: Tensor) -> Rays:
+        """Take a step, with each turn limited to a fraction of a beamwidth."""
+        change = Rays.from_point(step, rays.used)
+        limit = _LONGEST_STEP * self.beamwidths
+        turn = change.directions.clamp(-limit, limit)
+        gains = (rays.gains + change.gains) * phasor(turn @ self.centres)
+        return Rays(gains, rays.directions + turn, rays.used)
+
+    def bending(self, rays: Rays, pull: Tensor) -> Tensor:
+        """The Hessian of `Re <pull, H>` for `pull` `[B, M, N]`: what Gauss-Newton leaves out."""
+        rx, tx = self.operator.steering(rays.directions)
+        terms = (pull.conj()[..., None] * rx[:, :, None] * tx.conj()[:, None]).flatten(1, 2)
+        shape = (len(self.rx_levers), len(self.tx_levers), -1)
+        sides = [-self.rx_levers[:, None].expand(shape), self.tx_levers.expand(shape)]
+        levers = 1j * torch.cat(sides, -1).flatten(0, 1)
+        first = terms.mT @ levers * rays.used[..., None]
+        second = terms.mT @ (levers[:, :, None] * levers[:, None]).flatten(1)
+        turns = (rays.gains[..., None] * second).real.unflatten(-1, (levers.shape[1], -1))
+        mixed = torch.stack([first.real, -first.imag], -2)
+        top = torch.cat([torch.zeros_like(mixed[..., :2]), mixed], -1)
+        blocks = torch.cat([top, torch.cat([mixed.mT, turns], -1)], -2)  # [B, K, P, P]
+        return torch.diag_embed(blocks.permute(0, 2, 3, 1), dim1=2, dim2=4).flatten(3).flatten(1, 2)
+
+    def standard_errors(self, rays: Rays, covariance: Tensor) -> Tensor:
+        """Of each gain and each axis of its direction, `[B, K, 1 + D]`."""
+        sizes = (-1, rays.used.shape[1])
+        blocks = (
+            covariance.unflatten(2, sizes).unflatten(1, sizes).diagonal(0, 2, 4).permute(0, 3, 1, 2)
+        )
+        one = torch.ones_like(rays.gains[..., None])
+        effect = torch.cat([one, 1j * one, 1j * rays.gains[..., None] * self.centres], -1)
+        of_gain = (effect[..., None] * blocks * effect.conj()[..., None, :]).real.sum((2, 3))
+        return torch.cat([of_gain[..., None], blocks.diagonal(0, 2, 3)[..., 2:]], -1).sqrt()

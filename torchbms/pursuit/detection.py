@@ -1,0 +1,169 @@
+"""Which paths the data supports: the detection threshold, proposals and pruning.
+
+The *evidence* for a path is the log-likelihood that it adds, in nats, by a quadratic expansion
+with the mean curvature of the samples. On noise alone it is exponential with mean one.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbms._batching import choose, iterate
+from torchbms._tensors import power
+from torchbms.physics.probit import Likelihood
+from torchbms.pursuit.chart import Rays
+from torchbms.pursuit.newton import factorize
+from torchbms.pursuit.posterior import Posterior, System
+from torchbms.pursuit.selection import BandMaxima
+
+# Atoms closer than this to the span of the others are duplicates, whatever the precision.
+_LEAST_NOVELTY = 1e-4
+
+
+def detection_threshold(system: System, false_alarm_rate: float) -> Tensor:
+    """The evidence that noise alone exceeds, anywhere in angle, at the given rate.
+
+    Evidence is a chi-square field over the directions. It has about `exp(-τ) Π (1 + ℓ √(τ/π))`
+    peaks above τ, where ℓ is the distance that a unit atom travels along each axis.
+    """
+    operator, (rx, tx) = system.operator, system.grid_factors
+    steering = operator.tx.steering(system.grid_directions[1]).conj()
+    lengths = []
+    for slope, spacing in zip(operator.rx.phase_slopes(rx).mT, operator.rx.spacing, strict=True):
+        lengths.append(_speed(rx[:, :1], slope[:, None] * rx[:, :1]) / spacing)
+    for slope, spacing in zip(operator.tx.phase_slopes(tx).mT, operator.tx.spacing, strict=True):
+        lengths.append(_speed(tx, system.pilots.mT @ (slope[:, None] * steering)) / spacing)
+    length, log_peaks = torch.stack(lengths), math.log(-math.log1p(-false_alarm_rate))
+    threshold = length.new_full((), 10.0)
+    for _ in range(6):
+        threshold = ((length * (threshold / math.pi).sqrt()).log1p().sum() - log_peaks).clamp(min=1)
+    return threshold
+
+
+def _speed(atoms: Tensor, derivatives: Tensor) -> Tensor:
+    """How fast the normalised columns of `atoms` turn, on average over those that are lit."""
+    energy = power(atoms).sum(0)
+    lit = energy > _LEAST_NOVELTY * energy.max()
+    energy = torch.where(lit, energy, 1)
+    along = power((atoms.conj() * derivatives).sum(0)) / energy
+    across = ((power(derivatives).sum(0) - along) / energy).clamp(min=1e-12)
+    return (across.sqrt() * lit).sum() / lit.sum()
+
+
+class Residual(NamedTuple):
+    """What a set of paths leaves unexplained.
+
+    Attributes:
+        value: The log-likelihood `[B]`.
+        score: Its derivative in the signal, complex `[B, M, T]`.
+        weight: The mean curvature of a sample `[B]`.
+    """
+
+    value: Tensor
+    score: Tensor
+    weight: Tensor
+
+    @staticmethod
+    def of(posterior: Posterior, rays: Rays) -> "Residual":
+        """At the given paths."""
+        signal = posterior.signal(rays.gains, *posterior.factors(rays.directions))
+        likelihood: Likelihood = posterior.likelihood(signal)
+        weight = likelihood.curvature.mean((1, 2, 3)).clamp(min=1e-9)
+        return Residual(likelihood.value, likelihood.score, weight)
+
+    def expansion(self, posterior: Posterior, rays: Rays) -> tuple[Tensor, Tensor]:
+        """Gradient `[B, K]` and curvature `[B, K, K]` of the log-likelihood in the gains."""
+        rx, tx = posterior.factors(rays.directions)
+        gradient = ((self.score @ tx.conj()) * rx.conj()).sum(1) * rays.used
+        gram = (rx.mH @ rx) * (tx.mH @ tx) * self.weight[:, None, None]
+        average = posterior.atom_curvature() * self.weight
+        floor = _LEAST_NOVELTY * (gram.diagonal(0, 1, 2).real + _LEAST_NOVELTY * average[:, None])
+        both_used = rays.used[:, :, None] & rays.used[:, None]
+        return gradient, gram * both_used + torch.diag_embed(floor)
+
+
+def propose(
+    posterior: Posterior, residual: Residual, select: BandMaxima, count: int
+) -> tuple[Rays, Tensor]:
+    """The best `count` band maxima of the evidence, placed between cells, and their evidence."""
+    system = posterior.system
+    energy = system.atom_energy + _LEAST_NOVELTY * system.atom_energy.mean()
+    size = (
+        power(posterior.back_project(residual.score)).unflatten(1, (-1, len(energy))) / energy
+    ).flatten(1)
+    cells, found = select.search(size.detach(), None, count)
+    directions = system.directions(cells) + _peak_offsets(system, size, cells)
+    rays = Rays(torch.zeros_like(cells, dtype=residual.score.dtype), directions, found)
+    gradient, curvature = residual.expansion(posterior, rays)
+    own = curvature.diagonal(0, 1, 2).real
+    return rays._replace(gains=gradient / own), power(gradient) / (2 * own)
+
+
+def _peak_offsets(system: System, size: Tensor, cells: Tensor) -> Tensor:
+    """Where a parabola through each cell and its two neighbours peaks, per axis: `[B, C, D]`."""
+    operator = system.operator
+    grid = operator.rx_grid + operator.tx_grid
+    steps = operator.rx.grid_steps(operator.rx_grid) + operator.tx.grid_steps(operator.tx_grid)
+    offsets = []
+    for axis, (length, step) in enumerate(zip(grid, steps, strict=True)):
+        stride = math.prod(grid[axis + 1 :])
+        position = (cells // stride % length)[..., None]
+        moved = (position + torch.arange(-1, 2, device=cells.device)) % length
+        around = size.gather(1, (cells[..., None] + (moved - position) * stride).flatten(1))
+        # The fourth root of the power is close to a parabola over a main lobe.
+        left, centre, right = (
+            (around + torch.finfo(size.dtype).tiny ** 0.5).pow(0.25).view_as(moved).unbind(-1)
+        )
+        bend = (2 * centre - left - right).maximum(1e-3 * centre)
+        offsets.append(((right - left) / (2 * bend)).clamp(-0.5, 0.5) * step)
+    return torch.stack(offsets, -1)
+
+
+class Evidence(NamedTuple):
+    """Fitted paths with the Gaussian that the likelihood alone puts on their gains."""
+
+    rays: Rays
+    unbiased: Tensor  # the gains without the pull of the prior
+    covariance: Tensor
+
+    @staticmethod
+    def of(posterior: Posterior, rays: Rays, residual: Residual) -> "Evidence":
+        """For paths at a maximum of the posterior."""
+        gradient, curvature = residual.expansion(posterior, rays)
+        covariance = torch.cholesky_inverse(factorize(curvature))
+        return Evidence(rays, rays.gains + (covariance @ gradient[..., None])[..., 0], covariance)
+
+    def nats(self) -> Tensor:
+        """What each path adds once the others have made up for it, `[B, K]`; duplicates add 0."""
+        variance = torch.where(self.rays.used, self.covariance.diagonal(0, 1, 2).real, 1)
+        return power(self.unbiased) / (2 * variance) * self.rays.used
+
+
+def prune(
+    evidence: Evidence, threshold: Tensor, max_paths: int, max_drops: int, *, may_sync: bool
+) -> Evidence:
+    """Drop the weakest path until all reach `threshold` and at most `max_paths` remain.
+
+    The others take over what they can of a dropped path, which is how duplicates merge.
+    """
+
+    def weakest(state: Evidence) -> tuple[Tensor, Tensor]:
+        nats, slot = torch.where(state.rays.used, state.nats(), torch.inf).min(1, keepdim=True)
+        return slot, (nats[:, 0] >= threshold) & (state.rays.used.sum(1) <= max_paths)
+
+    def drop(_: None, state: Evidence) -> tuple[Evidence, Tensor]:
+        rays, unbiased, covariance = state
+        slot, fine = weakest(state)
+        column = covariance.gather(2, slot[:, None].expand(-1, covariance.shape[1], -1))[..., 0]
+        share = column / column.gather(1, slot)
+        gains = rays.gains - share * rays.gains.gather(1, slot)
+        without = Evidence(
+            rays._replace(gains=gains).only(rays.used.scatter(1, slot, False)),
+            unbiased - share * unbiased.gather(1, slot),
+            covariance - share[:, :, None] * column.conj()[:, None],
+        )
+        return choose(fine, state, without), fine
+
+    return iterate(drop, None, evidence, max_drops, may_sync=may_sync, done=weakest(evidence)[1])

@@ -1,0 +1,71 @@
+"""Joint refinement: Gauss-Newton on all gains and directions, off the grid."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbms.pursuit.chart import Chart, Rays
+from torchbms.pursuit.fit import needs_gradient, penalised_slope
+from torchbms.pursuit.newton import Slope, factorize, implicit_step, maximize
+from torchbms.pursuit.posterior import Posterior
+
+
+class PathObjective(NamedTuple):
+    """h as a function of `Rays.point`."""
+
+    posterior: Posterior
+    chart: Chart
+    used: Tensor
+    ridge: Tensor
+    damping: Tensor  # keeps the direction of a vanishing path from flying off
+
+    @staticmethod
+    def of(posterior: Posterior, rays: Rays) -> "PathObjective":
+        """For the slots of `rays`."""
+        chart = Chart(posterior.system.operator, posterior.amplitude, rays.used.shape[1])
+        zero = torch.zeros_like(rays.directions)
+        precision = (1 + 1j) / posterior.prior_variance[:, None].expand_as(rays.used)
+        ridge = Rays(precision, zero, rays.used).point()
+        damping = Rays(0 * precision.detach(), zero + chart.beamwidths**-2, rays.used).point()
+        return PathObjective(posterior, chart, rays.used, ridge, damping)
+
+    def slope(self, point: Tensor) -> Slope:
+        posterior, rays = self.posterior, Rays.from_point(point, self.used)
+        tangents = self.chart.tangents(rays, posterior.system.pilots, posterior.amplitude)
+        signal = posterior.signal(rays.gains, tangents.rx, tangents.tx[:, :, 0])
+        return penalised_slope(posterior.likelihood(signal), tangents, point, self.ridge)
+
+    def curvature(self, slope: Slope) -> Tensor:
+        return slope.tangents.gram(slope.weights) + torch.diag_embed(2 * self.ridge + self.damping)
+
+    def move(self, point: Tensor, step: Tensor) -> Tensor:
+        return self.chart.move(Rays.from_point(point, self.used), step).point()
+
+
+@torch.no_grad()
+def refine(posterior: Posterior, rays: Rays) -> Rays:
+    """The nearest maximum of h over all gains and directions."""
+    system, objective = posterior.system, PathObjective.of(posterior, rays)
+    point = maximize(objective, rays.point(), system.fit_steps, may_sync=system.may_sync)
+    return Rays.from_point(point, rays.used)
+
+
+def conclude(posterior: Posterior, rays: Rays) -> tuple[Rays, Tensor]:
+    """Give refined paths their implicit gradient, and their standard errors `[B, K, 1 + D]`."""
+    objective, pilots = PathObjective.of(posterior, rays), posterior.system.pilots
+    slope = objective.slope(rays.point())
+    with torch.no_grad():
+        curvature = objective.curvature(slope)
+        factor = factorize(curvature)
+        errors = objective.chart.standard_errors(rays, torch.cholesky_inverse(factor))
+    if not needs_gradient(slope.gradient):
+        return rays, errors
+    with torch.no_grad():
+        signal = posterior.signal(rays.gains, *posterior.factors(rays.directions))
+        pull = posterior.likelihood(signal).score @ pilots.mH * posterior.amplitude[:, None, None]
+        # Damping stays only where nothing else holds a direction: empty slots, one-element axes.
+        held = curvature.diagonal(0, 1, 2) > objective.damping
+        exact = curvature - objective.chart.bending(rays, pull)
+        factor = factorize(exact - torch.diag_embed(objective.damping * held), fallback=factor)
+    return objective.chart.move(rays, implicit_step(factor, slope.gradient)), errors

@@ -1,0 +1,130 @@
+"""The gridless search: rounds of propose, refine and prune, while they pay for their paths."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbms._batching import choose, iterate
+from torchbms._tensors import power
+from torchbms.pursuit.chart import Rays
+from torchbms.pursuit.detection import Evidence, Residual, propose, prune
+from torchbms.pursuit.posterior import Posterior
+from torchbms.pursuit.refine import refine
+from torchbms.pursuit.selection import BandMaxima
+
+PROPOSALS = 8
+# Peaks this far below the strongest wait a round: they may be its sidelobes (0.05) or the
+# harmonics that a hard limiter adds (0.11).
+_SHADOW = 0.15
+# The share of the threshold that a peak needs to be tried. Beside a known path it needs less,
+# because that path has absorbed part of it.
+_TRIAL, _TRIAL_NEARBY, _NEARBY_BEAMWIDTHS = 0.9, 0.4, 2.0
+_LEAST_PROGRESS = 1e-2  # nats
+
+
+class SearchState(NamedTuple):
+    """The paths so far, and those to try next."""
+
+    rays: Rays
+    proposals: Rays
+    merit: Tensor
+    prior_variance: Tensor
+    rounds: Tensor
+    finished: Tensor
+
+
+class PathSearch:
+    """Maximises the log-likelihood minus `threshold` nats for each path.
+
+    Args:
+        select: Finds the band maxima to propose.
+        threshold: The price of a path.
+        max_paths: Most paths to keep.
+        learn_prior: Estimate each sample's prior variance along the way.
+    """
+
+    def __init__(
+        self, select: BandMaxima, threshold: Tensor, max_paths: int, learn_prior: bool
+    ) -> None:
+        self.select, self.threshold = select, threshold.detach()
+        self.max_paths, self.learn_prior = max_paths, learn_prior
+
+    @torch.no_grad()
+    def run(self, posterior: Posterior, max_rounds: int) -> SearchState:
+        """Search from no paths at all."""
+        x = posterior.empty_support()
+        nothing = Rays(x.gains, posterior.system.directions(x.cells), x.held).resized(1)
+        rounds = torch.zeros_like(posterior.amplitude, dtype=torch.long)
+        state = self._assess(posterior, nothing, rounds)
+        if self.learn_prior:
+            # A saturated ADC hides amplitude from the first proposals, so start wide.
+            state = state._replace(prior_variance=30 * _mean_power(state.proposals, posterior))
+        may_sync = posterior.system.may_sync
+        return iterate(
+            self._round, posterior, state, max_rounds, may_sync=may_sync, done=state.finished
+        )
+
+    def _round(self, posterior: Posterior, state: SearchState) -> tuple[SearchState, Tensor]:
+        posterior = posterior._replace(prior_variance=state.prior_variance)
+        may_sync = posterior.system.may_sync
+        grown = refine(posterior, state.rays.joined(state.proposals).packed(may_sync))
+        evidence = Evidence.of(posterior, grown, Residual.of(posterior, grown))
+        kept = prune(
+            evidence, self.threshold, self.max_paths, 2 * PROPOSALS, may_sync=may_sync
+        ).rays
+        settled = (kept.used == grown.used).all(1)
+        if self.learn_prior:
+            posterior = posterior._replace(prior_variance=_mean_power(kept, posterior))
+            settled = torch.zeros_like(settled)
+        kept = iterate(
+            _refine_once, posterior, kept.packed(may_sync), 1, may_sync=may_sync, done=settled
+        )
+        after = self._assess(posterior, kept, state.rounds + 1)
+        rejected = state._replace(rounds=after.rounds, finished=torch.ones_like(settled))
+        state = choose(after.merit > state.merit + _LEAST_PROGRESS, after, rejected)
+        return state, state.finished
+
+    def _assess(self, posterior: Posterior, rays: Rays, rounds: Tensor) -> SearchState:
+        """Score refined paths, and pick the peaks of their residual that are worth a trial."""
+        residual = Residual.of(posterior, rays)
+        gradient, curvature = residual.expansion(posterior, rays)
+        # Add back what the prior's shrinkage costs, so that the price does not depend on the SNR.
+        shrinkage = (power(gradient) / (2 * curvature.diagonal(0, 1, 2).real)).sum(1)
+        count = rays.used.sum(1)
+        merit = residual.value + shrinkage - self.threshold * count
+
+        peaks, nats = propose(posterior, residual, self.select, PROPOSALS)
+        own = power(rays.gains) * curvature.diagonal(0, 1, 2).real / 2
+        weakest = torch.where(rays.used, own, torch.inf).amin(1)
+        price = torch.where(count < self.max_paths, self.threshold, weakest.maximum(self.threshold))
+        share = torch.where(_nearby(posterior, peaks, rays), _TRIAL_NEARBY, _TRIAL)
+        worthwhile = (nats >= share * price[:, None]) & (
+            nats >= _SHADOW * nats.amax(1, keepdim=True)
+        )
+        proposals = peaks.only(peaks.used & worthwhile)
+        finished = ~proposals.used.any(1)
+        rays = rays.resized(self.max_paths)
+        return SearchState(rays, proposals, merit, posterior.prior_variance, rounds, finished)
+
+
+def _refine_once(posterior: Posterior, rays: Rays) -> tuple[Rays, Tensor]:
+    return refine(posterior, rays), torch.ones_like(rays.used[:, 0])
+
+
+def _mean_power(rays: Rays, posterior: Posterior) -> Tensor:
+    """The mean of |gain|², and at least the noise in one gain."""
+    total = power(rays.gains).sum(1) / rays.used.sum(1).clamp(min=1)
+    return total.maximum(2 / posterior.atom_curvature())
+
+
+def _nearby(posterior: Posterior, peaks: Rays, rays: Rays) -> Tensor:
+    """Which peaks lie close to a known path on every axis, `[B, C]`."""
+    operator = posterior.system.operator
+    gaps = operator.wrap(peaks.directions[:, :, None] - rays.directions[:, None]).abs()
+    close = rays.used[:, None]
+    for gap, width in zip(
+        gaps.unbind(-1), operator.rx.beamwidths + operator.tx.beamwidths, strict=True
+    ):
+        close = close & (gap < _NEARBY_BEAMWIDTHS * width)
+    return close.any(-1)
