@@ -1,14 +1,63 @@
-"""mmWave massive-MIMO channel estimation from one-bit ADC samples."""
+"""mmWave massive-MIMO channel estimation from one-bit ADC samples.
+
+`torchbms.training`, `torchbms.experiments` and `torchbms.receiver` are imported on their own.
+"""
 
 from torchbms._version import __version__
 from torchbms.estimators.base import Estimate, Estimator
 from torchbms.estimators.classical import BMSGraHTP, BMSGraSP, GraHTP, GraSP
+from torchbms.estimators.fista import FISTA
+from torchbms.estimators.gamp import BGGAMP
+from torchbms.estimators.gridless import GridlessBMS
+from torchbms.estimators.lmmse import BussgangLMMSE
+from torchbms.estimators.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
+from torchbms.files.channels import ChannelFile
+from torchbms.files.checkpoint import load_pretrained, save_estimator
+from torchbms.metrics.accuracy import cramer_rao_bound, nmse, nmse_db
+from torchbms.metrics.rate import achievable_rate
 from torchbms.physics.adc import OneBitADC
 from torchbms.physics.arrays import ULA, UPA
 from torchbms.physics.few_bit import FewBitADC, IdealADC, UniformADC
+from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import MIMOOperator, Paths
 from torchbms.physics.pilots import LearnablePilots, dft_pilots, random_pilots, zadoff_chu_pilots
 from torchbms.physics.simulation import normalize, observe, random_paths
-from torchbms.estimators.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
-from torchbms.estimators.gridless import GridlessBMS
-from torchbms.metrics.accuracy import cramer_rao_bound, nmse, nmse_db
+
+__all__ = [
+    "BGGAMP",
+    "FISTA",
+    "ULA",
+    "UPA",
+    "BMSGraHTP",
+    "BMSGraSP",
+    "BussgangLMMSE",
+    "ChannelFile",
+    "Estimate",
+    "Estimator",
+    "FewBitADC",
+    "FrontEnd",
+    "GraHTP",
+    "GraSP",
+    "GridlessBMS",
+    "IdealADC",
+    "LearnablePilots",
+    "MIMOOperator",
+    "OneBitADC",
+    "Paths",
+    "UniformADC",
+    "UnrolledBMSGraHTP",
+    "UnrolledBMSGraSP",
+    "__version__",
+    "achievable_rate",
+    "cramer_rao_bound",
+    "dft_pilots",
+    "load_pretrained",
+    "nmse",
+    "nmse_db",
+    "normalize",
+    "observe",
+    "random_paths",
+    "random_pilots",
+    "save_estimator",
+    "zadoff_chu_pilots",
+]

@@ -67,6 +67,18 @@ def chunks(total: int, sample_bytes: int, like: Tensor) -> list[slice]:
     return [slice(start, start + size) for start in range(0, total, size)]
 
 
+def collect(solve: Callable[[slice], Batch], pieces: Sequence[slice], total: int) -> Batch:
+    """Join the results for each piece. Filling them in keeps the working memory at one piece."""
+    first = solve(pieces[0])
+    if len(pieces) == 1:
+        return first
+    whole = map_tensors(lambda field: field.new_empty(total, *field.shape[1:]), first)
+    for piece in pieces:
+        part = solve(piece) if piece.start else first
+        map_tensors(Tensor.copy_, take(whole, piece), part)
+    return whole
+
+
 def iterate(
     step: Callable[[Fixed, Batch], tuple[Batch, Tensor]],
     fixed: Fixed,

@@ -14,7 +14,7 @@ MAX_GRID_SIDE = 8192
 MAX_GRID_CELLS = 2**24
 MAX_PATHS = 128
 MAX_SNR_DB = 100.0
-MAX_ARRAY_BYTES = 2**34  # one array that is read, simulated or written by the command line
+MAX_ARRAY_BYTES = 2**33  # one array that is read, simulated or written by the command line
 
 
 def count(name: str, value: Any, limit: int | None = None, least: int = 1) -> int:

@@ -5,7 +5,7 @@ Users see complex values in noise units, where the noise is CN(0, 1). Solvers se
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -74,6 +74,10 @@ class ADC(nn.Module):
         """Samples `[..., M, T]` in the form that `likelihood` takes."""
         return as_real(samples).contiguous()
 
+    def samples(self, readings: Tensor) -> Tensor:
+        """The inverse of `read`."""
+        return as_complex(readings)
+
     def likelihood(
         self, signal: Tensor, readings: Tensor, noise: Tensor | None = None
     ) -> Likelihood:
@@ -90,9 +94,9 @@ class ADC(nn.Module):
         """Fisher information of one reading about each component of the signal."""
         raise NotImplementedError
 
-    def settings(self) -> dict[str, Any]:
-        """Keyword arguments that rebuild this ADC."""
-        return {}
+    def arrays(self) -> dict[str, Tensor]:
+        """The variables that describe this ADC in a file."""
+        raise NotImplementedError
 
     def _quantize(self, parts: Tensor) -> Tensor:
         raise NotImplementedError
@@ -169,7 +173,7 @@ class OneBitADC(ADC):
         margin = self._centred(signal, ROOT2)
         return probit(margin).score * probit(-margin).score
 
-    def settings(self) -> dict[str, Any]:
+    def arrays(self) -> dict[str, Tensor]:
         return {} if self.thresholds is None else {"thresholds": as_complex(self.thresholds)}
 
     def _centred(self, values: Tensor, unit: float = 1.0) -> Tensor:

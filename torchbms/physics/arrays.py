@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbms import _checks
-from torchbms._tensors import as_complex, as_real, phasor
+from torchbms._tensors import as_complex, as_real, phasor, power
 
 GridShape = tuple[int, ...]
 
@@ -59,6 +59,10 @@ class Array(nn.Module):
     def steering(self, directions: Tensor) -> Tensor:
         """Steering vectors as columns: directions `[..., K, D]` to complex `[..., size, K]`."""
         return self._weigh(phasor(-self.phase_slopes(directions) @ directions.mT), -2, False)
+
+    def element_power(self, like: Tensor) -> Tensor:
+        """|a[m]|² in any direction: `[size]`, or `[1]` if all elements are alike."""
+        return power(self._weigh(like.new_ones(1), -1, False))
 
     def wrap(self, directions: Tensor) -> Tensor:
         """The alias of each direction that lies nearest broadside."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +13,8 @@ from torchbms.physics.probit import Likelihood, density, interval
 
 # Minimisers of the squared error on N(0, 1) for 1 to 8 bits; the tests derive them again.
 _OPTIMAL_STEP = (1.59577, 0.99569, 0.58602, 0.33520, 0.18814, 0.10406, 0.056868, 0.030762)
+# The relative squared error that remains, for 0 (no quantisation) to 8 bits.
+DISTORTION = (0.0, 0.3634, 0.1188, 0.03744, 0.01154, 0.003495, 0.001040, 0.0003043, 0.00008769)
 
 
 class FewBitADC(ADC):
@@ -60,7 +61,12 @@ class FewBitADC(ADC):
         cell = self._cell_of_level(parts.detach())
         edges = parts.new_tensor([-1e30, *self.edges, 1e30])
         shift = parts - parts.detach()  # a sample's gradient moves its cell
-        return ROOT2 * torch.stack([edges[cell] + shift, edges[cell + 1] + shift], -1)
+        return torch.stack(
+            [ROOT2 * (edges[cell] + shift), ROOT2 * (edges[cell + 1] + shift), parts], -1
+        )
+
+    def samples(self, readings: Tensor) -> Tensor:
+        return as_complex(readings[..., 2])
 
     def fisher(self, signal: Tensor) -> Tensor:
         total = torch.zeros_like(signal)
@@ -70,8 +76,8 @@ class FewBitADC(ADC):
             total = total + value.exp() * score * score
         return total
 
-    def settings(self) -> dict[str, Any]:
-        tables = {"edges": self.edges, "levels": self.levels}
+    def arrays(self) -> dict[str, Tensor]:
+        tables = {"adc_edges": self.edges, "adc_levels": self.levels}
         return {name: torch.tensor(table, dtype=torch.float64) for name, table in tables.items()}
 
     def _cell_of_level(self, parts: Tensor) -> Tensor:
@@ -83,7 +89,7 @@ class FewBitADC(ADC):
         return parts.new_tensor(self.levels)[cell]
 
     def _likelihood(self, signal: Tensor, readings: Tensor, noise: Tensor | None) -> Likelihood:
-        edges = [edge - signal for edge in readings.unbind(-1)]
+        edges = [edge - signal for edge in readings.unbind(-1)[:2]]
         terms = interval(*(edges if noise is None else [edge / noise for edge in edges]))
         return Likelihood(*(term.to(signal.dtype) for term in terms))
 
@@ -123,6 +129,9 @@ class IdealADC(ADC):
 
     def fisher(self, signal: Tensor) -> Tensor:
         return torch.ones_like(signal)
+
+    def arrays(self) -> dict[str, Tensor]:
+        return {"unquantized": torch.tensor(1)}
 
     def _quantize(self, parts: Tensor) -> Tensor:
         return parts

@@ -1,5 +1,6 @@
 """Draw channels and observe them through the pilots, the noise and the ADC."""
 
+import hashlib
 import math
 from collections.abc import Sequence
 
@@ -121,3 +122,13 @@ def gaussian(shape: Sequence[int], like: Tensor, generator: torch.Generator | No
     """CN(0, 1) values with the dtype and device of `like`, drawn on the generator's device."""
     device = like.device if generator is None else generator.device
     return torch.randn(shape, generator=generator, dtype=like.dtype, device=device).to(like.device)
+
+
+def seeded(seed: int, purpose: str, index: int = 0) -> torch.Generator:
+    """A CPU generator for draw `index` of one purpose.
+
+    A CPU generator keeps 32 bits of its seed, so hashed indices would collide within a long run.
+    Only the start is hashed, and the index counts on from it.
+    """
+    start = int.from_bytes(hashlib.sha256(f"{seed} {purpose}".encode()).digest()[:4])
+    return torch.Generator().manual_seed((start + index) % 2**32)

@@ -1,0 +1,1 @@
+"""Captures, channel files, results and checkpoints."""

@@ -1,0 +1,159 @@
+"""Checkpoints: trained weights with all that is needed to rebuild the estimator."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from torchbms._tensors import as_complex, as_real
+from torchbms.estimators.base import Estimator
+from torchbms.estimators.gridless import GridlessBMS
+from torchbms.estimators.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
+from torchbms.files.containers import FileError, first_bytes, reading
+from torchbms.files.output import atomic, check_version
+from torchbms.files.system import describe_system, restore_adc, restore_operator
+from torchbms.physics.adc import ADC
+from torchbms.physics.operator import MIMOOperator
+
+CHECKPOINT_VERSION = 1
+PRETRAINED = ("unrolled-bmsgrasp", "unrolled-bmsgrahtp", "gridless")
+SAVABLE = (UnrolledBMSGraSP, UnrolledBMSGraHTP, GridlessBMS)
+EXPORT_NAME = "estimator.safetensors"
+
+# A wheel carries the weights inside the package; a checkout keeps them beside it.
+_PACKAGE = Path(__file__).parent.parent
+_SHIPPED = (_PACKAGE / "checkpoints", _PACKAGE.parent / "checkpoints")
+
+
+def save_estimator(estimator: Estimator, path: str | Path) -> None:
+    """Write an unrolled or gridless estimator as safetensors, for `load_pretrained`.
+
+    Learnable pilots are saved as the pilots that they have become.
+    """
+    tensors, description = pack(estimator)
+    with atomic(Path(path)) as file:
+        file.write(safetensors.torch.save(tensors, {"torchbms": description}))
+
+
+def load_pretrained(
+    name_or_path: str | Path,
+    operator: MIMOOperator | None = None,
+    *,
+    adc: ADC | None = None,
+    **options: Any,
+) -> Estimator:
+    """Rebuild a trained estimator, in eval mode. No pickled code is run.
+
+    Args:
+        name_or_path: "unrolled-bmsgrasp", "unrolled-bmsgrahtp" or "gridless"; or a .safetensors
+            file, a Lightning .ckpt or the folder of a training run.
+        operator: The system to apply the weights to; by default the one they were trained on.
+        adc: Likewise for the ADC.
+        **options: Constructor arguments to replace, such as `num_paths`.
+    """
+    path = locate(name_or_path)
+    tensors, description = _read(path)
+    if operator is None or adc is None:
+        system = {name: as_complex(value) for name, value in _group(tensors, "complex.").items()}
+        system |= _group(tensors, "real.")
+        operator = operator or restore_operator(system, None, description["grid"])
+        adc = adc or restore_adc(system).to(operator.pilots.device)
+    kind = {cls.__name__: cls for cls in SAVABLE}[description["estimator"]]
+    estimator = kind(operator, adc=adc, **(description["settings"] | options))
+    stored, wanted = _group(tensors, "weights."), _weights(estimator)
+    if {k: v.shape for k, v in stored.items()} != {k: v.shape for k, v in wanted.items()}:
+        raise ValueError(f"the weights in {path} do not fit the options {options}")
+    estimator.load_state_dict(stored, strict=False)
+    return estimator.eval()
+
+
+def pack(estimator: Estimator) -> tuple[dict[str, Tensor], str]:
+    """The tensors and the JSON description of a checkpoint."""
+    kind = type(estimator)
+    if kind not in SAVABLE:
+        names = ", ".join(cls.__name__ for cls in SAVABLE)
+        raise TypeError(f"a checkpoint holds one of {names}, not {kind.__name__}; use state_dict")
+    operator = estimator.operator
+    tensors = {f"weights.{name}": value for name, value in _weights(estimator).items()}
+    for name, value in describe_system(operator, estimator.adc).items():
+        # safetensors refuses complex128 and drops a lazy conjugation.
+        tensors |= (
+            {f"complex.{name}": as_real(value)} if value.is_complex() else {f"real.{name}": value}
+        )
+    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    description = {
+        "version": CHECKPOINT_VERSION,
+        "estimator": kind.__name__,
+        "settings": estimator.settings(),
+        "grid": [operator.rx_grid, operator.tx_grid],
+    }
+    return tensors, json.dumps(description | {"sha256": _digest(tensors, description)})
+
+
+def locate(name_or_path: str | Path) -> Path:
+    """The file that a name, a path or the folder of a run stands for."""
+    if isinstance(name_or_path, str) and name_or_path in PRETRAINED:
+        return (
+            next(folder for folder in _SHIPPED if folder.is_dir()) / f"{name_or_path}.safetensors"
+        )
+    path = Path(name_or_path)
+    if not path.exists():
+        raise FileError(f"{path} is neither a file nor one of {', '.join(PRETRAINED)}")
+    return newest(path, EXPORT_NAME, "*.ckpt")
+
+
+def newest(path: Path, *patterns: str) -> Path:
+    """`path` itself, or the last written match below it if it is a folder."""
+    if not path.is_dir():
+        return path
+    found = [file for pattern in patterns for file in path.rglob(pattern)]
+    if not found:
+        raise FileError(f"{path} holds no {' or '.join(patterns)}")
+    return max(found, key=lambda file: file.stat().st_mtime_ns)
+
+
+def _read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    head = first_bytes(path)
+    with reading(path):
+        if head.startswith(b"PK\x03\x04"):
+            content = torch.load(path, map_location="cpu", weights_only=True)
+            tensors, text = (
+                content.get("torchbms", ({}, None)) if isinstance(content, dict) else ({}, None)
+            )
+        else:
+            with safetensors.safe_open(path, "pt") as file:
+                text = (file.metadata() or {}).get("torchbms")
+            tensors = safetensors.torch.load(path.read_bytes())
+        if text is None:
+            raise FileError(f"{path} is not a torchbms checkpoint")
+        description = json.loads(text)
+        check_version(path, "checkpoint", description["version"], CHECKPOINT_VERSION)
+        if description.pop("sha256") != _digest(tensors, description):
+            raise FileError(f"{path} is damaged: its checksum does not match")
+    return tensors, description
+
+
+def _weights(estimator: Estimator) -> dict[str, Tensor]:
+    state = estimator.state_dict()
+    return {
+        name: value for name, value in state.items() if not name.startswith(("operator.", "adc."))
+    }
+
+
+def _group(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {
+        name.removeprefix(prefix): value
+        for name, value in tensors.items()
+        if name.startswith(prefix)
+    }
+
+
+def _digest(tensors: dict[str, Tensor], description: dict[str, Any]) -> str:
+    digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
+    for name, value in sorted(tensors.items()):
+        digest.update(f"{name}{list(value.shape)}".encode() + value.numpy().tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,28 @@
+"""Write estimates."""
+
+from pathlib import Path
+
+from torch import Tensor
+
+from torchbms.estimators.base import Estimate
+from torchbms.files.output import write_arrays
+
+RESULT_VERSION = 1
+
+
+def write_result(path: Path, estimate: Estimate, *, noise_units: bool, nmse: Tensor | None) -> None:
+    """Save K estimates as .npz or .mat, batch axis first; docs/files.md lists the variables."""
+    arrays: dict[str, Tensor | int] = {
+        "channel": estimate.channel,
+        **estimate.paths._asdict(),
+        "num_paths": estimate.num_paths,
+        "iterations": estimate.iterations,
+        "converged": estimate.converged,
+        "noise_units": int(noise_units),
+        "result_version": RESULT_VERSION,
+    }
+    if estimate.std_errors is not None:
+        arrays |= {f"{name}_std": value for name, value in estimate.std_errors._asdict().items()}
+    if nmse is not None:
+        arrays["nmse"] = nmse
+    write_arrays(path, arrays)

@@ -1,0 +1,69 @@
+"""An operator and an ADC as named arrays, the form in which every file stores them."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torchbms._tensors import as_complex
+from torchbms.physics.adc import ADC, OneBitADC
+from torchbms.physics.arrays import make_array
+from torchbms.physics.few_bit import FewBitADC, IdealADC
+from torchbms.physics.operator import Grid, MIMOOperator
+
+OPTIONAL_ARRAYS = (
+    *(f"{end}_{field}" for end in ("rx", "tx") for field in ("shape", "spacing", "calibration")),
+    "thresholds",
+    "adc_edges",
+    "adc_levels",
+    "unquantized",
+)
+
+
+def describe_system(operator: MIMOOperator, adc: ADC) -> dict[str, Tensor]:
+    """Everything but the grid, which is the estimator's choice."""
+    arrays = {"pilots": operator.pilots}
+    for end, array in (("rx", operator.rx), ("tx", operator.tx)):
+        arrays[f"{end}_shape"] = torch.tensor(array.shape)
+        arrays[f"{end}_spacing"] = torch.tensor(array.spacing, dtype=torch.float64)
+        if array.calibration is not None:
+            arrays[f"{end}_calibration"] = as_complex(array.calibration)
+    arrays |= adc.arrays()
+    return {name: value.detach().cpu() for name, value in arrays.items()}
+
+
+def restore_operator(
+    arrays: Mapping[str, Tensor], num_rx: int | None, grid: Grid | None
+) -> MIMOOperator:
+    """The inverse of `describe_system`; what is absent means a half-wavelength ULA."""
+    ends = {}
+    for end, size in (("rx", num_rx), ("tx", len(arrays["pilots"]))):
+        shape, spacing, calibration = (
+            arrays.get(f"{end}_{field}") for field in ("shape", "spacing", "calibration")
+        )
+        ends[f"{end}_array"] = make_array(
+            size or 0 if shape is None else shape.flatten().long().tolist(),
+            0.5 if spacing is None else spacing.flatten().tolist(),
+            None if calibration is None else calibration.flatten(),
+        )
+    return MIMOOperator(arrays["pilots"], num_rx, grid, **ends)
+
+
+def restore_adc(arrays: Mapping[str, Tensor]) -> ADC:
+    """The inverse of `describe_system`; what is absent means one bit at zero."""
+    given = [name for name in ("thresholds", "adc_edges", "unquantized") if name in arrays]
+    if "unquantized" in given and not arrays["unquantized"].any():
+        given.remove("unquantized")
+    if len(given) > 1:
+        raise ValueError(f"{given[0]} and {given[1]} describe different ADCs; give one")
+    if given == ["unquantized"]:
+        return IdealADC()
+    if given == ["adc_edges"]:
+        levels = arrays.get("adc_levels")
+        return FewBitADC(
+            arrays["adc_edges"].flatten(), levels=None if levels is None else levels.flatten()
+        )
+    thresholds = arrays.get("thresholds")
+    if thresholds is not None and thresholds.is_complex() and not thresholds.any():
+        thresholds = None
+    return OneBitADC(thresholds=thresholds)

@@ -1,0 +1,113 @@
+"""A simulated system in plain values, as recipes, sweeps and the command line give it."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchbms import _checks
+from torchbms.physics.adc import ADC, OneBitADC
+from torchbms.physics.arrays import Array, make_array
+from torchbms.physics.few_bit import DISTORTION, FewBitADC, IdealADC, UniformADC
+from torchbms.physics.operator import MIMOOperator
+from torchbms.physics.pilots import PILOT_KINDS, LearnablePilots, random_pilots
+from torchbms.physics.simulation import seeded
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrontEnd:
+    """Arrays, pilots and ADC; the defaults are the paper's.
+
+    Args:
+        rx: Receive antennas: a number for a ULA, or rows and columns for a UPA.
+        tx: Transmit antennas, likewise.
+        spacing: Element spacing in wavelengths.
+        calibration_error: Each element gets a known gain of 1 + CN(0, calibration_error²).
+        pilots: The kind of pilots.
+        pilot_length: T; by default 5/4 of the transmit antennas.
+        grid: Cells on each array axis; by default four cells per antenna.
+        bits: ADC resolution from 1 to 8, or 0 for no quantisation.
+        edges: Cell edges in noise units, in place of `bits`.
+        dither: RMS of one-bit thresholds, drawn per sample, relative to the RMS input.
+        input_power: The ADC's design input power in noise units; by default the mean input.
+        seed: For random pilots, calibration and thresholds.
+    """
+
+    rx: int | tuple[int, int] = 64
+    tx: int | tuple[int, int] = 64
+    spacing: float = 0.5
+    calibration_error: float = 0.0
+    pilots: Literal["zadoff-chu", "dft", "random"] = "zadoff-chu"
+    pilot_length: int | None = None
+    grid: int | None = None
+    bits: int = 1
+    edges: tuple[float, ...] | None = None
+    dither: float = 0.0
+    input_power: float | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        _checks.count("bits", self.bits, 8, least=0)
+        if self.pilots not in PILOT_KINDS:
+            raise ValueError(f"pilots must be one of {', '.join(PILOT_KINDS)}, got {self.pilots!r}")
+        for name in ("dither", "calibration_error"):
+            if getattr(self, name):
+                _checks.positive(name, getattr(self, name))
+        if self.edges is not None and self.bits != 1:
+            raise ValueError("edges and bits both set the ADC's resolution; give one")
+        if self.dither and (self.bits != 1 or self.edges is not None):
+            raise ValueError("dither needs a one-bit ADC; it cannot go with bits or edges")
+
+    def operator(self, learn_pilots: bool = False) -> MIMOOperator:
+        """The operator, in float32 on the CPU."""
+        rx, tx = self._array(self.rx, stream=1), self._array(self.tx, stream=2)
+        length = math.ceil(1.25 * tx.size) if self.pilot_length is None else self.pilot_length
+        if self.pilots == "random":
+            pilots = random_pilots(tx.size, length, generator=self._generator(0))
+        else:
+            pilots = PILOT_KINDS[self.pilots](tx.size, length)
+        grid = None if self.grid is None else [[self.grid] * end.num_axes for end in (rx, tx)]
+        return MIMOOperator(
+            LearnablePilots(pilots) if learn_pilots else pilots, grid=grid, rx_array=rx, tx_array=tx
+        )
+
+    def adc(self, snr_db: float | None = None, mean_energy: float = 4.0) -> ADC:
+        """The ADC, set up for channels with the given mean |H|² at the given SNR."""
+        if self.edges is not None:
+            return FewBitADC(self.edges)
+        if self.bits == 0 or (self.bits == 1 and not self.dither):
+            return OneBitADC() if self.bits else IdealADC()
+        operator, power = self.operator(), self.input_power
+        if power is None:
+            if snr_db is None:
+                raise ValueError("a few-bit or dithered ADC needs input_power when the SNR varies")
+            power = 1 + 10 ** (snr_db / 10) * mean_energy / operator.num_rx
+        if self.bits > 1:
+            return UniformADC(self.bits, input_power=power)
+        scale = self.dither * math.sqrt(_checks.positive("input_power", power))
+        return OneBitADC(thresholds=scale * self._gaussian(3, operator.num_rx, operator.length))
+
+    def distortion(self) -> float:
+        """β for the rate bound: the ADC's relative squared error on data, which is not dithered."""
+        if self.edges is None:
+            return DISTORTION[self.bits]
+        std = max(map(abs, self.edges)) / 2 or 1.0
+        power = torch.tensor([[self.input_power or 2 * std**2]], dtype=torch.float64)
+        _, gain, distortion = self.adc().bussgang(power)
+        return float(distortion / (distortion + gain**2 * power))
+
+    def _array(self, shape: int | tuple[int, int], stream: int) -> Array:
+        array = make_array(shape, self.spacing)
+        if not self.calibration_error:
+            return array
+        return make_array(
+            shape, self.spacing, 1 + self.calibration_error * self._gaussian(stream, array.size)
+        )
+
+    def _gaussian(self, stream: int, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self._generator(stream), dtype=torch.complex64)
+
+    def _generator(self, stream: int) -> torch.Generator:
+        return seeded(self.seed, f"front end {stream}")
