@@ -9,11 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from torchbms import _checks
-from torchbms._batching import chunks, concatenate, map_tensors, take
+from torchbms._batching import chunks, collect, map_tensors, take
 from torchbms._tensors import free_to_read, full_precision, power
 from torchbms.physics.adc import ADC, ROOT2, OneBitADC
 from torchbms.physics.operator import MIMOOperator, Paths
 from torchbms.pursuit.posterior import Posterior, System
+from torchbms.pursuit.selection import strongest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +90,14 @@ class Estimator(nn.Module):
         """Constructor arguments, other than the operator and the ADC, that rebuild this."""
         raise NotImplementedError(f"{type(self).__name__} has no weights to save")
 
+    def learned(self) -> dict[str, Tensor]:
+        """The learnable step sizes and band thresholds by name, one value per layer."""
+        return {}
+
+    def classical(self) -> "Estimator | None":
+        """The fixed-parameter estimator that a learnable one is measured against."""
+        return None
+
     def _solver(self, system: System, known_snr: bool) -> Solver:
         """Do the work that all samples share, and return what solves a chunk of them."""
         raise NotImplementedError
@@ -127,14 +136,7 @@ class Estimator(nn.Module):
             prior = torch.full_like(scale, self.prior_variance)
             return solve(Posterior(system, readings, scale, prior))
 
-        first = solved(pieces[0])
-        if len(pieces) == 1 or first.channel.requires_grad:
-            return concatenate([first, *map(solved, pieces[1:])])
-        # Filling the result in place keeps the working memory at one chunk.
-        whole = map_tensors(lambda field: field.new_empty(len(signs), *field.shape[1:]), first)
-        for piece in pieces:
-            map_tensors(Tensor.copy_, take(whole, piece), solved(piece) if piece.start else first)
-        return whole
+        return collect(solved, pieces, len(signs))
 
 
 def make_estimate(
@@ -171,4 +173,20 @@ def make_estimate(
         iterations=iterations,
         converged=converged,
         std_errors=None if errors is None else operator.paths(errors[..., 0], errors[..., 1:]),
+    )
+
+
+def dense_estimate(
+    system: System, x: Tensor, num_slots: int, iterations: Tensor, converged: Tensor
+) -> Estimate:
+    """The `Estimate` of a dense x `[B, cells]`, with its strongest cells as the paths."""
+    operator = system.operator
+    _, cells = strongest(power(x), num_slots)
+    return make_estimate(
+        operator,
+        x.gather(1, cells),
+        system.directions(cells),
+        iterations=iterations,
+        converged=converged,
+        channel=operator.grid_channel(x.unflatten(1, operator.grid)),
     )

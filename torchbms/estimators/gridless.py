@@ -83,6 +83,14 @@ class GridlessBMS(Estimator):
             "prior_variance": None if self.learn_prior else self.prior_variance,
         }
 
+    def learned(self) -> dict[str, Tensor]:
+        return {} if self.gates is None else {"kappa": self.gates.kappa, "eta": self.gates.eta}
+
+    def classical(self) -> Estimator | None:
+        if self.gates is None:
+            return None
+        return GridlessBMS(self.operator, adc=self.adc, **self.settings() | {"learnable": False})
+
     def _learns_scale(self) -> bool:
         return True
 

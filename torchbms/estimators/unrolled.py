@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchbms import _checks
 from torchbms._tensors import full_precision
 from torchbms.estimators.base import Estimate, Estimator, Solver, make_estimate
-from torchbms.estimators.classical import checked_eta
+from torchbms.estimators.classical import BMSGraHTP, BMSGraSP, checked_eta
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.pursuit.bands import Bands, fixed_widths
@@ -24,7 +24,11 @@ class _Unrolled(Estimator):
     """A start from x = 0, then `num_layers` iterations of the classical step.
 
     From x = 0 a step size only scales all scores alike, so the start has no κ of its own, and it
-    shares the first layer's η. Train mode selects softly and eval mode selects hard.
+    shares the first layer's η.
+
+    Eval mode selects hard. Train mode also repeats each step with soft selection, from the same
+    hard input, and returns the mean of those as `channel`. That gives every κ and η a direct
+    gradient; through a chain of soft selections it would drown in rare, huge terms.
 
     Args:
         operator: The arrays, pilots and grid.
@@ -38,6 +42,7 @@ class _Unrolled(Estimator):
     """
 
     fixed_depth = True
+    _classical: type[BMSGraSP] | type[BMSGraHTP]
 
     def __init__(
         self,
@@ -77,9 +82,15 @@ class _Unrolled(Estimator):
         names = ("num_paths", "num_layers", "shared", "fit_steps", "prior_variance")
         return {name: getattr(self, name) for name in names} | {"eta": self.base_eta}
 
-    def _step(
-        self, posterior: Posterior, x: Support, select: TopK, kappa: Tensor | float
-    ) -> Support:
+    def learned(self) -> dict[str, Tensor]:
+        return {"kappa": self.kappa, "eta": self.eta}
+
+    def classical(self) -> Estimator:
+        return self._classical(
+            self.operator, self.num_paths, adc=self.adc, prior_variance=self.prior_variance
+        )
+
+    def _step(self, posterior: Posterior, x: Support, select: TopK, kappa: Tensor) -> Support:
         raise NotImplementedError
 
     def _eta(self, bands: Bands) -> Tensor:
@@ -87,20 +98,37 @@ class _Unrolled(Estimator):
 
     def _solver(self, system: System, known_snr: bool) -> Solver:
         bands = Bands(system, self.base_eta, self._widths)
-        selector = SoftBandMaxima if self.training else partial(BandMaxima, exhaustive=False)
-        selectors = [selector(bands, eta, may_sync=system.may_sync) for eta in self._eta(bands)]
-        return partial(self._solve, selectors)
+        etas = self._eta(bands)
+        etas = [etas[0], *etas]
+        hard = [
+            BandMaxima(bands, eta.detach(), may_sync=system.may_sync, exhaustive=False)
+            for eta in etas
+        ]
+        soft = [
+            SoftBandMaxima(bands, eta, may_sync=system.may_sync) for eta in etas if self.training
+        ]
+        return partial(self._solve, hard, soft)
 
-    def _solve(self, selectors: list[TopK], posterior: Posterior) -> Estimate:
-        x = previous = self._step(posterior, posterior.empty_support(), selectors[0], 1.0)
-        for select, kappa in zip(selectors, self.kappa, strict=True):
-            previous, x = x, self._step(posterior, x, select, kappa)
+    def _solve(
+        self, hard: list[BandMaxima], soft: list[SoftBandMaxima], posterior: Posterior
+    ) -> Estimate:
+        kappas = torch.cat([self.kappa.new_ones(1), self.kappa])
+        iterates = [posterior.empty_support()]
+        for select, kappa in zip(hard, kappas.detach(), strict=True):
+            iterates.append(self._step(posterior, iterates[-1], select, kappa))
+        x, channel = iterates[-1], None
+        if self.training:
+            relaxed = list(map(partial(self._step, posterior), iterates, soft, kappas))
+            cells, gains, _ = (torch.cat(fields, 1) for fields in zip(*relaxed, strict=True))
+            mean = self.operator.paths(gains / len(relaxed), posterior.system.directions(cells))
+            channel = self.operator.channel(mean)
         return make_estimate(
             self.operator,
             x.gains,
             posterior.system.directions(x.cells),
             iterations=torch.full_like(x.cells[:, 0], self.num_layers),
-            converged=(x.key() == previous.key()).all(1),
+            converged=(x.key() == iterates[-2].key()).all(1),
+            channel=channel,
         )
 
 
@@ -110,9 +138,9 @@ class UnrolledBMSGraHTP(_Unrolled):
     κ is in units of one over an atom's curvature, as in `BMSGraHTP(kappa=...)`.
     """
 
-    def _step(
-        self, posterior: Posterior, x: Support, select: TopK, kappa: Tensor | float
-    ) -> Support:
+    _classical = BMSGraHTP
+
+    def _step(self, posterior: Posterior, x: Support, select: TopK, kappa: Tensor) -> Support:
         return grahtp_step(posterior, x, select, self.num_paths, kappa)
 
 
@@ -124,7 +152,7 @@ class UnrolledBMSGraSP(_Unrolled):
     and a larger one favours the new candidates.
     """
 
-    def _step(
-        self, posterior: Posterior, x: Support, select: TopK, kappa: Tensor | float
-    ) -> Support:
+    _classical = BMSGraSP
+
+    def _step(self, posterior: Posterior, x: Support, select: TopK, kappa: Tensor) -> Support:
         return grasp_step(posterior, x, select, self.num_paths, kappa)

@@ -10,7 +10,7 @@ from torchbms.pursuit.newton import Slope, factorize, implicit_step, maximize
 from torchbms.pursuit.posterior import Posterior, Support
 from torchbms.pursuit.tangents import Tangents
 
-_LEAST_WEIGHT = 1e-6
+_LEAST_WEIGHT = 1e-12
 
 
 class GainObjective(NamedTuple):

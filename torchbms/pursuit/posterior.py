@@ -73,10 +73,9 @@ class Support(NamedTuple):
     def union(self, other: "Support") -> "Support":
         """All cells of both. One that stands twice keeps the slot and the gain it has here."""
         same = (self.cells[..., None] == other.cells[:, None]) & (self.weights[..., None] > 0)
-        again, new = (same * other.weights[:, None]).sum(-1), ~same.any(1)
-        here = self._replace(weights=self.weights + again * (1 - self.weights))
+        new = ~same.any(1)
         there = Support(other.cells, other.gains * new, other.weights * new)
-        return Support(*(torch.cat(fields, 1) for fields in zip(here, there, strict=True)))
+        return Support(*(torch.cat(fields, 1) for fields in zip(self, there, strict=True)))
 
 
 class Posterior(NamedTuple):

@@ -14,7 +14,7 @@ from torchbms.pursuit.posterior import Support
 from torchbms.pursuit.selection import BandMaxima, TopK
 
 _MEMBERSHIP_WIDTH = 0.04  # in coherence
-_TEMPERATURE = 0.15  # in the natural log of a magnitude
+_TEMPERATURE = 0.1  # in the natural log of a magnitude
 _SEPARATED = 0.5  # coherence below which two candidates count as different paths
 _ABSENT = -1e3
 
@@ -41,13 +41,15 @@ class SoftBandMaxima(TopK):
 
     def prune(self, x: Support, count: int) -> Support:
         score = torch.where(x.weights > 0, _log_magnitude(x.gains), _ABSENT)
-        kept = x._replace(weights=_soft_top(score, x.weights > 0, count))
+        # A cell must have been selected and then kept.
+        kept = x._replace(weights=x.weights * _soft_top(score, x.weights > 0, count))
         return kept.slots(score.argsort(dim=1, descending=True, stable=True)[:, : 2 * count])
 
 
 def band_penalty(coherence: Tensor, ahead: Tensor, eta: Tensor) -> Tensor:
     """Σ log(1 - membership) over the rivals, on the last axis, that are ahead of a candidate."""
-    return (logsigmoid((eta - coherence) / _MEMBERSHIP_WIDTH) * ahead).sum(-1)
+    # The step sits one width inside the hard edge, so that training stops on the safe side of it.
+    return (logsigmoid((eta - coherence) / _MEMBERSHIP_WIDTH + 1) * ahead).sum(-1)
 
 
 def _candidates(cells: Tensor, found: Tensor, like: Tensor) -> Support:
@@ -64,4 +66,4 @@ def _soft_top(score: Tensor, present: Tensor, count: int) -> Tensor:
     if score.shape[1] <= count:
         return present.to(score.dtype)
     cut = score.topk(count + 1).values[:, -2:].mean(1, keepdim=True)
-    return torch.sigmoid((score - cut) / _TEMPERATURE).clamp(min=1e-6) * present
+    return torch.sigmoid(((score - cut) / _TEMPERATURE).clamp(min=-30)) * present

@@ -1,0 +1,6 @@
+"""Training with Lightning. `import torchbms` does not load this package."""
+
+from torchbms.training.data import ChannelDataModule
+from torchbms.training.module import EstimatorModule
+
+__all__ = ["ChannelDataModule", "EstimatorModule"]
