@@ -1,0 +1,47 @@
+"""The `torchbms` command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from torchbms._version import __version__
+from torchbms.cli import demo, estimate, simulate, sweep
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}; see --help\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    parser = _Parser(prog="torchbms", description="Channel estimation from one-bit ADC samples.")
+    parser.add_argument("--version", action="version", version=f"torchbms {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for module in (demo, simulate, estimate, sweep):
+        name = module.__name__.rpartition(".")[2]
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    commands.add_parser("train", help="Train an estimator from a YAML recipe.")
+    try:
+        if arguments[:1] == ["train"]:  # Lightning has its own parser, and is slow to import
+            from torchbms.training.recipe import train
+
+            train(arguments[1:])
+        else:
+            options = parser.parse_args(arguments)
+            options.run(options)
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        print(
+            f"torchbms: error: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr
+        )
+        return 2
+    except KeyboardInterrupt:
+        print("torchbms: interrupted", file=sys.stderr)
+        return 130
+    return 0

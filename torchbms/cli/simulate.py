@@ -1,0 +1,56 @@
+"""Write a capture of simulated channels, or of your own."""
+
+import argparse
+from pathlib import Path
+
+import torch
+
+from torchbms import _checks
+from torchbms._tensors import energy
+from torchbms.cli.options import add_simulation, simulation
+from torchbms.files.capture import Capture, write_capture
+from torchbms.files.output import ARRAY_SUFFIXES, check_output
+from torchbms.physics.simulation import observe, random_paths, seeded
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, required=True, help="the capture, .npz or .mat")
+    parser.add_argument(
+        "--num-channels", type=int, help="how many (default 100, or all in the file)"
+    )
+    add_simulation(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    check_output(options.out, ARRAY_SUFFIXES, [options.channels])
+    front_end, file, stored = simulation(options)
+    operator, generator = front_end.operator(), seeded(options.seed, "simulate")
+    num_rx, num_tx, length = operator.num_rx, operator.num_tx, operator.length
+    channel = None if file is None else file.matrices(operator, stored)
+    available = None if channel is None else len(channel)
+    count = (available or 100) if options.num_channels is None else options.num_channels
+    _checks.count("--num-channels", count, available)
+    _checks.fits_in_memory("the capture", (count, num_rx, max(num_tx, length)), 8)
+    check_output(options.out, ARRAY_SUFFIXES, array_bytes=8 * count * num_rx * max(num_tx, length))
+    if channel is None:
+        mean_energy = _checks.count("--num-paths", options.num_paths, _checks.MAX_PATHS)
+        channel = operator.channel(
+            random_paths(operator, options.num_paths, count, generator=generator)
+        )
+    else:
+        channel, mean_energy = channel[:count], energy(channel[:count]).mean().item()
+        print(
+            f"Read {available} channels of {num_rx}x{num_tx}; --normalize {options.normalize} gives a mean |H|^2 of {mean_energy:.3g}"
+        )
+    adc = front_end.adc(options.snr_db, mean_energy)
+    signs = channel.new_empty(count, num_rx, length)
+    for piece in (slice(start, start + 64) for start in range(0, count, 64)):
+        signs[piece] = observe(
+            operator, channel[piece], options.snr_db, adc=adc, generator=generator
+        )
+    snr_db = torch.full((count,), options.snr_db, dtype=torch.float64)
+    write_capture(
+        options.out,
+        Capture(signs=signs, operator=operator, adc=adc, snr_db=snr_db, channel=channel),
+    )
+    print(f"Wrote {count} captures of {num_rx}x{length} at {options.snr_db:g} dB to {options.out}")

@@ -1,0 +1,91 @@
+"""Score estimators on the same channels, and write a CSV and figures."""
+
+import argparse
+import math
+import os
+from pathlib import Path
+
+from torchbms.cli.options import add_device, add_simulation, simulation
+from torchbms.methods import METHODS
+
+_DEFAULT_METHODS = ("gridless", "bmsgrasp", "bmsgrahtp")
+# Each method is on the grid that the paper gives it.
+_PAPER_METHODS = (
+    *(
+        "gridless",
+        "gridless-trained",
+        "bmsgrasp",
+        "unrolled-bmsgrasp",
+        "bmsgrahtp",
+        "unrolled-bmsgrahtp",
+    ),
+    *("grasp@64", "grahtp@64", "bggamp@64", "fista", "lmmse"),
+)
+_PRESETS = {
+    "paper": (_PAPER_METHODS, range(-10, 31, 5), 500),
+    "paper-quick": (_PAPER_METHODS, range(-10, 31, 20), 20),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", type=Path, required=True, help="folder for the results; run again to resume")
+    add("--preset", choices=_PRESETS, help="the paper's Figures 1 and 2; other flags override it")
+    add(
+        "--methods",
+        nargs="+",
+        metavar="METHOD",
+        help=f"{', '.join(METHODS)}, a checkpoint's path or module:factory; add @CELLS for a grid",
+    )
+    add(
+        "--axis",
+        choices=("snr-db", "pilot-length", "num-paths", "grid"),
+        default="snr-db",
+        help="what varies (default snr-db)",
+    )
+    add("--values", type=float, nargs="+", help="its values (default -10 0 10 20 30 for the SNR)")
+    add("--num-channels", type=int, help="channels per point (default 200)")
+    add("--grid", type=int, help="cells per array axis (default four cells per antenna)")
+    add("--quiet", action="store_true", help="no progress bar")
+    add_device(parser)
+    add_simulation(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    from torchbms.experiments import Study, sweep
+
+    methods, values, count = _PRESETS.get(
+        options.preset, (_DEFAULT_METHODS, range(-10, 31, 10), 200)
+    )
+    if options.axis != "snr-db" and options.values is None:
+        raise ValueError(f"--axis {options.axis} needs --values")
+    front_end, file, _ = simulation(options)
+    study = Study(
+        axis=options.axis.replace("-", "_"),
+        values=options.values or values,
+        front_end=front_end,
+        snr_db=options.snr_db,
+        num_paths=options.num_paths,
+        num_channels=count if options.num_channels is None else options.num_channels,
+        file=file,
+        seed=options.seed,
+    )
+    scores = sweep(
+        options.methods or methods,
+        study,
+        options.out,
+        device=options.device,
+        progress=not options.quiet,
+    )
+    if os.environ.get("RANK", "0") != "0":
+        return
+    labels = dict.fromkeys(score.method for score in scores if not math.isnan(score.nmse_db))
+    heading = f"NMSE in dB by {options.axis}"
+    width = max(map(len, [*labels, heading]))
+    print(heading.ljust(width), *(f"{value:7g}" for value in study.values))
+    for label in labels:
+        print(
+            label.ljust(width),
+            *(f"{score.nmse_db:7.2f}" for score in scores if score.method == label),
+        )
+    print(f"Wrote scores.csv and the figures nmse, rate and time to {options.out}")

@@ -1,0 +1,250 @@
+"""Run a sweep in small saved units, so that it resumes and shards without changing a score."""
+
+import atexit
+import contextlib
+import copy
+import datetime
+import hashlib
+import inspect
+import itertools
+import math
+import os
+import re
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, distributed, nn
+from tqdm import tqdm
+
+from torchbms._version import __version__
+from torchbms.estimators.base import Estimator
+from torchbms.experiments.plots import plot_scores
+from torchbms.experiments.scores import (
+    BOUND,
+    PERFECT,
+    SWEEP_VERSION,
+    Score,
+    summarize,
+    write_scores,
+)
+from torchbms.experiments.study import Block, Point, Study
+from torchbms.files.output import atomic
+from torchbms.methods import Factory, Method, parse_method
+from torchbms.metrics.accuracy import cramer_rao_bound, nmse
+from torchbms.metrics.rate import achievable_rate
+from torchbms.physics.operator import MIMOOperator
+
+
+def sweep(
+    methods: Sequence[str] | Mapping[str, str | nn.Module | Factory],
+    study: Study,
+    out: str | Path,
+    *,
+    device: str | torch.device = "cpu",
+    progress: bool = True,
+) -> list[Score]:
+    """Score estimators on the same channels and noise, and write `scores.csv` and figures.
+
+    Finished work is kept under `out/parts`, keyed by the setting and by each estimator's options
+    and weights, so running again does only what is missing. Under torchrun the ranks share the
+    work and must share the folder.
+
+    Args:
+        methods: Names as in `torchbms sweep --methods`; or labels mapped to a name, to a module
+            that is called as `module(signs, snr_db)`, or to a factory that is called as
+            `factory(operator)` with `num_paths` and `adc` if it names them. A module returns an
+            `Estimate` or the channel.
+        study: The axis, the system and the channels.
+        out: Folder for the results.
+        device: Where the estimators run.
+        progress: Show a progress bar.
+    """
+    out, chosen = Path(out), _resolve(methods, study)
+    labels = [*chosen, *([BOUND] if study.file is None else []), PERFECT]
+    with _ranks(torch.device(device)) as (rank, world_size, device), torch.no_grad():
+        # Build everything first, so that a bad setting fails before any work is done.
+        jobs = {
+            (value, label): _Job(
+                study, study.point(value), label, chosen.get(label), device, out / "parts"
+            )
+            for value in study.values
+            for label in labels
+        }
+        units = list(itertools.product(jobs.values(), range(study.num_blocks)))[rank::world_size]
+        missing = [(job, index) for job, index in units if job.load(index) is None]
+        done = len(units) - len(missing)
+        bar = tqdm(
+            missing, total=len(units), initial=done, unit="block", disable=not progress or rank > 0
+        )
+        for job, index in bar:
+            bar.set_description(job.label)
+            job.run(index)
+    scores = [
+        summarize(label, study.axis, value, jobs[value, label].samples())
+        for label in labels
+        for value in study.values
+    ]
+    if rank == 0:
+        write_scores(out / "scores.csv", scores)
+        plot_scores(scores, out)
+    return scores
+
+
+class _Job:
+    """One method, or one reference curve, at one point."""
+
+    def __init__(
+        self,
+        study: Study,
+        point: Point,
+        label: str,
+        method: Method | None,
+        device: torch.device,
+        folder: Path,
+    ) -> None:
+        self.study, self.point, self.label, self.device = study, point, label, device
+        self.estimator, self.warm = None, False
+        if method is not None:
+            num_paths = None if method.finds_num_paths else point.num_paths
+            self.estimator = method.build(
+                *copy.deepcopy((point.operator, point.adc)), num_paths
+            ).to(device)
+        setting = (
+            SWEEP_VERSION,
+            __version__,
+            point[:3],
+            study.seed,
+            study.file_digest,
+            label,
+            device.type,
+        )
+        key = hashlib.sha256(repr(setting).encode() + _fingerprint(self.estimator)).hexdigest()
+        self.stem = folder / f"{re.sub(r'[^A-Za-z0-9]+', '-', label)[:40]}-{key[:16]}"
+
+    def path(self, index: int) -> Path:
+        return self.stem / f"{index}-{self.study.block_size(index)}.npy"
+
+    def load(self, index: int) -> np.ndarray | None:
+        """A finished block; one that is damaged counts as missing."""
+        try:
+            return np.load(self.path(index))
+        except (OSError, ValueError, EOFError):
+            return None
+
+    def samples(self) -> np.ndarray:
+        return np.concatenate([np.load(self.path(index)) for index in range(self.study.num_blocks)])
+
+    def run(self, index: int) -> None:
+        block = self.study.block(self.point, index)
+        columns = [
+            torch.as_tensor(column).double().expand(len(block.channel))
+            for column in self._score(block)
+        ]
+        with atomic(self.path(index)) as file:
+            np.save(file, torch.stack(columns, 1).numpy())
+
+    def _score(self, block: Block) -> list[Tensor | float]:
+        """NMSE, rate, converged and seconds of each channel."""
+        _, snr_db, _, operator, adc = self.point
+        power_db = snr_db + 10 * math.log10(operator.num_tx)
+        rate = partial(
+            achievable_rate,
+            channel=block.channel,
+            power_db=power_db,
+            distortion=self.point.front_end.distortion(),
+        )
+        if self.label == BOUND and block.paths is not None:
+            return [cramer_rao_bound(operator, block.paths, snr_db, adc=adc), *[math.nan] * 3]
+        if self.estimator is None:
+            return [math.nan, rate(block.channel), math.nan, math.nan]
+        signs = block.signs.to(self.device)
+        if not self.warm:  # one-time costs, such as FISTA's calibration, are not timed
+            self.estimator(signs[:1], snr_db)
+            self.warm = True
+        start = time.perf_counter()
+        result = self.estimator(signs, snr_db)
+        estimate = getattr(result, "channel", result).cpu()
+        seconds = (time.perf_counter() - start) / len(signs)
+        if estimate.shape != block.channel.shape or not estimate.isfinite().all():
+            raise ValueError(
+                f"{self.label} must return finite channels of shape {list(block.channel.shape)}"
+            )
+        converged = getattr(result, "converged", torch.tensor(math.nan)).cpu()
+        return [nmse(estimate, block.channel), rate(estimate), converged, seconds]
+
+
+def _resolve(
+    methods: Sequence[str] | Mapping[str, str | nn.Module | Factory], study: Study
+) -> dict[str, Method]:
+    if isinstance(methods, str) or not methods:
+        raise ValueError("methods must be a list of one or more names, or a dict of estimators")
+    if not isinstance(methods, Mapping):
+        return {method.label: method for method in map(parse_method, methods)}
+    chosen = {}
+    for label, method in methods.items():
+        if label in (BOUND, PERFECT):
+            raise ValueError(f"the label '{label}' is taken by a reference curve")
+        if isinstance(method, str):
+            chosen[label] = parse_method(method)
+        elif not isinstance(method, nn.Module):
+            chosen[label] = Method(label, method)
+        elif study.axis in ("pilot_length", "grid"):
+            raise ValueError(
+                f"'{label}' is built for one {study.axis}; pass a factory to sweep over it"
+            )
+        else:
+            chosen[label] = Method(label, partial(_as_built, label, copy.deepcopy(method)))
+    return chosen
+
+
+def _as_built(label: str, module: nn.Module, operator: MIMOOperator) -> nn.Module:
+    if isinstance(module, Estimator):
+        own, swept = module.operator.pilots.cpu(), operator.pilots
+        if own.shape != swept.shape or not torch.allclose(own.to(swept.dtype), swept, atol=1e-4):
+            raise ValueError(f"'{label}' was built for other pilots than the study's front_end")
+    return module
+
+
+def _fingerprint(estimator: nn.Module | None) -> bytes:
+    """What tells two estimators apart: their code, plain options and weights."""
+    digest = hashlib.sha256()
+    for module in [] if estimator is None else estimator.modules():
+        options = {
+            name: value
+            for name, value in vars(module).items()
+            if not name.startswith("_") and isinstance(value, int | float | str | tuple | None)
+        }
+        digest.update(f"{type(module).__qualname__}{sorted(options.items())}".encode())
+        if not type(module).__module__.startswith(("torch.", "torchbms.")):
+            with contextlib.suppress(OSError, TypeError):
+                digest.update(inspect.getsource(type(module)).encode())
+        for tensor in (*module.parameters(recurse=False), *module.buffers(recurse=False)):
+            digest.update(
+                tensor.detach()
+                .cpu()
+                .resolve_conj()
+                .flatten()
+                .contiguous()
+                .view(torch.uint8)
+                .numpy()
+            )
+    return digest.digest()
+
+
+@contextlib.contextmanager
+def _ranks(device: torch.device) -> Iterator[tuple[int, int, torch.device]]:
+    """This process's rank, the number of ranks and its device; leaving waits for all of them."""
+    if int(os.environ.get("WORLD_SIZE", "1")) > 1 and not distributed.is_initialized():
+        atexit.register(distributed.destroy_process_group)
+        distributed.init_process_group("gloo", timeout=datetime.timedelta(days=7))
+    if not distributed.is_initialized():
+        yield 0, 1, device
+        return
+    if device == torch.device("cuda"):
+        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+    yield distributed.get_rank(), distributed.get_world_size(), device
+    distributed.barrier()

@@ -1,0 +1,130 @@
+"""What a sweep varies, and the channels and noise at each of its points."""
+
+import dataclasses
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbms import _checks
+from torchbms._tensors import energy
+from torchbms.files.channels import ChannelFile
+from torchbms.physics.adc import ADC
+from torchbms.physics.front_end import FrontEnd
+from torchbms.physics.operator import MIMOOperator, Paths
+from torchbms.physics.simulation import observe, random_paths, seeded
+
+Axis = Literal["snr_db", "pilot_length", "num_paths", "grid"]
+AXES: tuple[Axis, ...] = ("snr_db", "pilot_length", "num_paths", "grid")
+BLOCK_SIZE = 50
+
+
+class Point(NamedTuple):
+    """The system at one value of the axis."""
+
+    front_end: FrontEnd
+    snr_db: float
+    num_paths: int
+    operator: MIMOOperator
+    adc: ADC
+
+
+class Block(NamedTuple):
+    """Up to `BLOCK_SIZE` channels, their paths if simulated, and their samples."""
+
+    channel: Tensor
+    paths: Paths | None
+    signs: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """The setting of a sweep; the defaults are the paper's.
+
+    Args:
+        axis: What varies: "snr_db", "pilot_length", "num_paths" or "grid".
+        values: Its values.
+        front_end: Arrays, pilots and ADC.
+        snr_db: The SNR, unless it is the axis.
+        num_paths: Paths to simulate, and the L given to methods that need one.
+        num_channels: Channels per point. Those of a file are reused, with new noise, if too few.
+        file: The user's channels, in place of simulated ones.
+        seed: Seed of the channels and the noise.
+    """
+
+    axis: Axis = "snr_db"
+    values: Sequence[float] = (-10, 0, 10, 20, 30)
+    front_end: FrontEnd = dataclasses.field(default_factory=FrontEnd)
+    snr_db: float = 10.0
+    num_paths: int = 4
+    num_channels: int = 200
+    file: ChannelFile | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.axis not in AXES:
+            raise ValueError(f"axis must be one of {', '.join(AXES)}, got {self.axis!r}")
+        if not len(self.values) or len(set(self.values)) != len(self.values):
+            raise ValueError(f"values must be one or more different numbers, got {self.values}")
+        if self.axis != "snr_db" and not all(float(value).is_integer() for value in self.values):
+            raise ValueError(f"the values of {self.axis} must be whole numbers, got {self.values}")
+        _checks.count("num_channels", self.num_channels, 10**8)
+
+    @property
+    def num_blocks(self) -> int:
+        """Blocks per point."""
+        return math.ceil(self.num_channels / BLOCK_SIZE)
+
+    def block_size(self, index: int) -> int:
+        """Channels in one block."""
+        return min(BLOCK_SIZE, self.num_channels - index * BLOCK_SIZE)
+
+    @cached_property
+    def stored(self) -> Tensor | None:
+        """The channels of the file."""
+        return None if self.file is None else self.file.matrices(self.front_end.operator())
+
+    @cached_property
+    def file_digest(self) -> str:
+        """Tells the channels of one file from those of another."""
+        return (
+            "" if self.stored is None else hashlib.sha256(self.stored.numpy().tobytes()).hexdigest()
+        )
+
+    def point(self, value: float) -> Point:
+        """The system at one value of the axis."""
+        front_end = self.front_end
+        if self.axis == "pilot_length":
+            front_end = dataclasses.replace(front_end, pilot_length=int(value))
+        elif self.axis == "grid":
+            front_end = dataclasses.replace(front_end, grid=int(value))
+        snr_db = float(value if self.axis == "snr_db" else self.snr_db)
+        num_paths = int(value) if self.axis == "num_paths" else self.num_paths
+        mean_energy = num_paths if self.stored is None else float(energy(self.stored).mean())
+        return Point(
+            front_end, snr_db, num_paths, front_end.operator(), front_end.adc(snr_db, mean_energy)
+        )
+
+    def block(self, point: Point, index: int) -> Block:
+        """The same draws for every method, and for every point as far as the shapes allow."""
+        size, operator, paths = self.block_size(index), point.operator, None
+        if self.stored is None:
+            paths = random_paths(
+                operator, point.num_paths, size, generator=seeded(self.seed, "sweep paths", index)
+            )
+            channel = operator.channel(paths)
+        else:
+            order = seeded(self.seed, "sweep order")
+            shuffled = torch.randperm(len(self.stored), generator=order)
+            channel = self.stored[
+                shuffled[(index * BLOCK_SIZE + torch.arange(size)) % len(shuffled)]
+            ]
+        noise = seeded(self.seed, "sweep noise", index)
+        return Block(
+            channel, paths, observe(operator, channel, point.snr_db, adc=point.adc, generator=noise)
+        )
