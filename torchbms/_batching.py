@@ -26,7 +26,7 @@ def map_tensors(function: Callable[..., Tensor], first: Batch, *others: Batch) -
     if isinstance(first, Tensor):
         batch = function(first, *others)
     elif isinstance(first, tuple):
-        parts = [map_tensors(function, *part) for part in zip(first, *others, strict=True)]  # type: ignore[call-overload]
+        parts = [map_tensors(function, *part) for part in zip(first, *others, strict=True)]
         batch = batch._make(parts) if hasattr(first, "_make") else tuple(parts)
     elif dataclasses.is_dataclass(first):
         fields = {
@@ -117,3 +117,17 @@ def iterate(
         return state
     rows, state = concatenate([*retired, (rows, state)])
     return take(state, rows.argsort())
+
+
+def update(
+    function: Callable[[Fixed, Batch], Batch],
+    fixed: Fixed,
+    state: Batch,
+    *,
+    skip: Tensor,
+    may_sync: bool,
+) -> Batch:
+    """`function(fixed, state)`, except for the samples in `skip`, which keep their state."""
+    return iterate(
+        lambda *part: (function(*part), skip), fixed, state, 1, may_sync=may_sync, done=skip
+    )

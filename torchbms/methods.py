@@ -93,7 +93,8 @@ def parse_method(spec: str) -> Method:
         method = Method(name, _imported(name))
     else:
         raise ValueError(
-            f"unknown method '{spec}'; give a checkpoint's path, module:factory, or one of {', '.join(METHODS)}"
+            f"unknown method '{spec}'; give a checkpoint's path, module:factory, "
+            f"or one of {', '.join(METHODS)}"
         )
     if not cells:
         return method

@@ -3,13 +3,13 @@ name: unrolled-bmsgrahtp
 seed_everything: 0
 estimator:
   method: unrolled-bmsgrahtp
-  options: {num_paths: 4, num_layers: 3, kappa: 1.0}
+  options: {num_paths: 4, num_layers: 3, kappa: 1.0, damping: 100}
 model:
   learning_rate: 0.03
   decay_steps: 300
 data:
   num_paths: 4
-  snr_db: [-10, 30]
+  snr_db: [5, 30]
   batch_size: 8
   seed: 0
 trainer:

@@ -43,7 +43,8 @@ def run(options: argparse.Namespace) -> None:
     channel = operator.channel(paths)
     signs = observe(operator, channel, snr_db, generator=generator)
     print(
-        f"{_NUM_CHANNELS} channels of 64x64 with {num_paths} paths, 80 one-bit pilots at {snr_db:g} dB"
+        f"{_NUM_CHANNELS} channels of 64x64 with {num_paths} paths, "
+        f"80 one-bit pilots at {snr_db:g} dB"
     )
     found = {}
     for method in map(METHODS.__getitem__, _SHOWN):

@@ -74,7 +74,8 @@ def run(options: argparse.Namespace) -> None:
         snr_db = torch.full((count,), options.snr_db, dtype=torch.float64)
     label, estimator = _build(options, capture, known_snr=snr_db is not None)
     print(
-        f"{label} on {count} captures: {num_rx}x{shape[2]} antennas, {length} pilots, {_described(snr_db)}"
+        f"{label} on {count} captures: {num_rx}x{shape[2]} antennas, {length} pilots, "
+        f"{_described(snr_db)}"
     )
 
     with tqdm(total=count, unit="channel", disable=options.quiet, leave=False, delay=0.5) as bar:

@@ -33,14 +33,15 @@ def run(options: argparse.Namespace) -> None:
     _checks.fits_in_memory("the capture", (count, num_rx, max(num_tx, length)), 8)
     check_output(options.out, ARRAY_SUFFIXES, array_bytes=8 * count * num_rx * max(num_tx, length))
     if channel is None:
-        mean_energy = _checks.count("--num-paths", options.num_paths, _checks.MAX_PATHS)
+        mean_energy: float = _checks.count("--num-paths", options.num_paths, _checks.MAX_PATHS)
         channel = operator.channel(
             random_paths(operator, options.num_paths, count, generator=generator)
         )
     else:
         channel, mean_energy = channel[:count], energy(channel[:count]).mean().item()
         print(
-            f"Read {available} channels of {num_rx}x{num_tx}; --normalize {options.normalize} gives a mean |H|^2 of {mean_energy:.3g}"
+            f"Read {available} channels of {num_rx}x{num_tx}; "
+            f"--normalize {options.normalize} gives a mean |H|^2 of {mean_energy:.3g}"
         )
     adc = front_end.adc(options.snr_db, mean_energy)
     signs = channel.new_empty(count, num_rx, length)

@@ -24,7 +24,7 @@ class Estimate:
     Attributes:
         channel: Complex `[..., M, N]`.
         paths: The paths found, strongest first, padded with zeros.
-        num_paths: How many of them are not padding, `[...]`.
+        num_paths: How many were found, `[...]`; learned gates add faint ones after these.
         iterations: Iterations, layers or rounds that each sample used, `[...]`.
         converged: False where a sample cycled, diverged or hit its limit, `[...]`.
         std_errors: Standard errors in the layout of `paths`, from `GridlessBMS`; else `None`.

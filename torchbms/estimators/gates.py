@@ -1,4 +1,4 @@
-"""Learned soft gates: shrink each path by how doubtful it is, in place of a yes or no."""
+"""Soft gates: shrink each path by how doubtful it is, in place of a yes or no."""
 
 import math
 
@@ -15,7 +15,19 @@ from torchbms.pursuit.relaxation import band_penalty
 from torchbms.pursuit.selection import BandMaxima
 
 CANDIDATES = 12
-_NUM_LAYERS, _NUM_FEATURES, _HIDDEN = 2, 7, 16
+_NUM_LAYERS, _NUM_FEATURES, _HIDDEN = 2, 9, 16
+_START_ETA = 0.7
+# Bounds the band penalty at a few nats, so that strong evidence keeps even a close neighbour.
+_BAND_WEIGHT = 0.2
+
+
+def shrink_marginal(posterior: Posterior, rays: Rays, threshold: Tensor) -> Rays:
+    """Shrink a path at the threshold to 0.6, as it may be noise; a few nats above, by nothing."""
+    _, curvature = Residual.of(posterior, rays).expansion(posterior, rays)
+    own = curvature.diagonal(0, 1, 2).real
+    unbiased = rays.gains * (1 + 2 / (posterior.prior_variance[:, None] * own))
+    excess = (power(unbiased) * own / 2 - threshold).clamp(0, 60)
+    return rays._replace(gains=rays.gains * (1 - 0.4 * torch.exp(-excess / 2)))
 
 
 class PathGates(nn.Module):
@@ -26,10 +38,12 @@ class PathGates(nn.Module):
     the odds into ridge penalties and takes a Newton step of length κ on the gains.
     """
 
-    def __init__(self, eta: float, like: Tensor) -> None:
+    def __init__(self, like: Tensor) -> None:
         super().__init__()
         self.log_kappa = nn.Parameter(like.new_zeros(_NUM_LAYERS))
-        self.logit_eta = nn.Parameter(like.new_full((_NUM_LAYERS,), math.log(eta / (1 - eta))))
+        self.logit_eta = nn.Parameter(
+            like.new_full((_NUM_LAYERS,), math.log(_START_ETA / (1 - _START_ETA)))
+        )
         # A fixed start, so that building an estimator draws nothing from the global generator.
         start = torch.randn(_HIDDEN, _NUM_FEATURES + 2, generator=torch.Generator().manual_seed(0))
         self.hidden = nn.Parameter(start[:, 1:].to(like) / 2)
@@ -46,33 +60,41 @@ class PathGates(nn.Module):
         return self.logit_eta.sigmoid()
 
     def forward(
-        self, posterior: Posterior, found: Rays, select: BandMaxima, threshold: Tensor
-    ) -> Rays:
-        """The slots of `found` and then the candidates, with shrunken gains."""
+        self,
+        posterior: Posterior,
+        found: Rays,
+        errors: Tensor,
+        select: BandMaxima,
+        threshold: Tensor,
+        count: int,
+    ) -> tuple[Rays, Tensor]:
+        """The slots of `found` and then `count` candidates, gated; and their standard errors."""
         residual = Residual.of(posterior, found)
-        candidates, their_nats = propose(posterior, residual, select, CANDIDATES)
-        nats = torch.cat([Evidence.of(posterior, found, residual).nats(), their_nats], 1)
-        rays = found.joined(candidates._replace(gains=0 * candidates.gains))
-        log_odds = self._log_odds(posterior, residual, nats, threshold)
+        rays, nats = found, Evidence.of(posterior, found, residual).nats()
+        if count:
+            candidates, their_nats = propose(posterior, residual, select, count)
+            rays = found.joined(candidates._replace(gains=0 * candidates.gains))
+            nats = torch.cat([nats, their_nats], 1)
+            errors = torch.cat([errors, _lone_errors(posterior, candidates, their_nats)], 1)
+        log_odds = self._log_odds(posterior, residual, rays, nats, threshold)
         ahead = (nats[:, None] > nats[:, :, None]) & rays.used[:, None]
         for layer, (kappa, eta) in enumerate(zip(self.kappa, self.eta, strict=True)):
             residual = Residual.of(posterior, rays) if layer else residual
             gradient, curvature = residual.expansion(posterior, rays)
             own = curvature.diagonal(0, 1, 2).real
             coherence = (power(curvature / (own[:, None] * own[:, :, None]).sqrt()) + 1e-12).sqrt()
-            # The penalty is bounded, so strong evidence keeps even a close neighbour.
             weights = torch.sigmoid(log_odds + _BAND_WEIGHT * band_penalty(coherence, ahead, eta))
             ridge = 2 * gated_ridge(posterior, weights, own)
             factor = factorize(curvature + torch.diag_embed(ridge))
             step = solve(factor, gradient - ridge * rays.gains)
             rays = rays._replace(gains=rays.gains + kappa * step * rays.used)
-        return rays
+        return rays, errors
 
     def _log_odds(
-        self, posterior: Posterior, residual: Residual, nats: Tensor, threshold: Tensor
+        self, posterior: Posterior, residual: Residual, rays: Rays, nats: Tensor, threshold: Tensor
     ) -> Tensor:
         excess = nats - threshold
-        real = torch.sigmoid(excess)
+        real = torch.sigmoid(excess) * rays.used
         expected = posterior.prior_variance * posterior.atom_curvature() / 2
         context = [
             real.sum(1).log1p(),  # how many paths there are
@@ -86,6 +108,10 @@ class PathGates(nn.Module):
             ).log(),
         ]
         features = [torch.tanh(excess / 4), (nats / threshold).log1p()]
+        # Angles that are uniform crowd their sines towards endfire.
+        operator = posterior.system.operator
+        for sines in operator.sides(operator.wrap(rays.directions)):
+            features.append(-(1.02 - sines.square().sum(-1).clamp(max=1)).log() / 2 - 0.3)
         features += [value[:, None].expand_as(nats) for value in context]
         hidden = torch.tanh(torch.stack([*features, torch.ones_like(nats)], -1) @ self.hidden.mT)
         # Odds grow exponentially with the evidence up to the threshold, then as a power of it.
@@ -93,4 +119,10 @@ class PathGates(nn.Module):
         return base + hidden @ self.output + 2 * (nats / threshold).log1p() - 1.5
 
 
-_BAND_WEIGHT = 0.2
+@torch.no_grad()
+def _lone_errors(posterior: Posterior, rays: Rays, nats: Tensor) -> Tensor:
+    """The standard errors that each path would have on its own, `[B, K, 1 + D]`."""
+    operator, nats = posterior.system.operator, nats.clamp(min=1e-6)
+    widths = operator.rx.beamwidths + operator.tx.beamwidths
+    of_gain = (power(rays.gains) * (1 + 1.5 * len(widths)) / nats).sqrt()
+    return torch.stack([of_gain, *(width / math.pi * (1.5 / nats).sqrt() for width in widths)], -1)

@@ -1,14 +1,15 @@
 """GridlessBMS: continuous angles, and as many paths as the data supports."""
 
+import dataclasses
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torchbms import _checks
 from torchbms.estimators.base import Estimate, Estimator, Solver, make_estimate
-from torchbms.estimators.gates import CANDIDATES, PathGates
+from torchbms.estimators.gates import CANDIDATES, PathGates, shrink_marginal
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.pursuit.bands import Bands, fixed_widths
@@ -36,8 +37,9 @@ class GridlessBMS(Estimator):
         false_alarm_rate: Probability of reporting any path on noise alone.
         max_paths: Most paths to find when `num_paths` is `None`.
         max_rounds: Most rounds; each adds up to eight paths.
-        learnable: Add trainable soft gates, which also weigh the peaks just under the
-            threshold. `load_pretrained("gridless")` has trained ones.
+        gates: What becomes of doubtful paths. "hard" keeps all that pass the threshold as they
+            are. "soft" shrinks those that barely pass. "learned" has trainable gates, which also
+            add faint copies of the best peaks that fail; `load_pretrained("gridless")` has them.
         fixed_depth: On an accelerator, run every round and every step and read nothing back.
             Choose `max_paths`, `max_rounds` and `fit_steps` small.
         fit_steps: Most Gauss-Newton steps in one refinement.
@@ -49,10 +51,10 @@ class GridlessBMS(Estimator):
         operator: MIMOOperator,
         num_paths: int | None = None,
         *,
-        false_alarm_rate: float = 0.05,
+        false_alarm_rate: float = 0.1,
         max_paths: int = 64,
         max_rounds: int = 20,
-        learnable: bool = False,
+        gates: Literal["hard", "soft", "learned"] = "soft",
         fixed_depth: bool = False,
         fit_steps: int = 30,
         adc: ADC | None = None,
@@ -66,7 +68,10 @@ class GridlessBMS(Estimator):
         self.max_rounds = _checks.count("max_rounds", max_rounds, 1000)
         self.fit_steps = _checks.count("fit_steps", fit_steps, 1000)
         self.fixed_depth = fixed_depth
-        self.gates = PathGates(0.6, operator.pilots.real) if learnable else None
+        if gates not in ("hard", "soft", "learned"):
+            raise ValueError(f"gates must be 'hard', 'soft' or 'learned', got {gates!r}")
+        self.gate_kind = gates
+        self.gates = PathGates(operator.pilots.real) if gates == "learned" else None
         self._widths = fixed_widths(self._system(), _ETA)
 
     def settings(self) -> dict[str, Any]:
@@ -79,7 +84,7 @@ class GridlessBMS(Estimator):
             "fit_steps",
         )
         return {name: getattr(self, name) for name in names} | {
-            "learnable": self.gates is not None,
+            "gates": self.gate_kind,
             "prior_variance": None if self.learn_prior else self.prior_variance,
         }
 
@@ -89,7 +94,7 @@ class GridlessBMS(Estimator):
     def classical(self) -> Estimator | None:
         if self.gates is None:
             return None
-        return GridlessBMS(self.operator, adc=self.adc, **self.settings() | {"learnable": False})
+        return GridlessBMS(self.operator, adc=self.adc, **self.settings() | {"gates": "hard"})
 
     def _learns_scale(self) -> bool:
         return True
@@ -116,16 +121,21 @@ class GridlessBMS(Estimator):
         state = search.run(posterior, self.max_rounds)
         if search.learn_prior:
             posterior = posterior._replace(prior_variance=state.prior_variance)
-        rays, errors = conclude(posterior, state.rays.packed(posterior.system.may_sync))
-        num_slots = search.max_paths
+        rays, errors = conclude(posterior, state.rays)
+        found, num_slots = rays.used.sum(1), search.max_paths
         if self.gates is not None:
-            rays = self.gates(posterior, rays, search.select, threshold)
-        return make_estimate(
+            count = CANDIDATES if self.num_paths is None else 0
+            rays, errors = self.gates(posterior, rays, errors, search.select, threshold, count)
+            num_slots += count
+        elif self.gate_kind == "soft" and self.num_paths is None:
+            rays = shrink_marginal(posterior, rays, threshold)
+        estimate = make_estimate(
             self.operator,
             rays.gains,
             rays.directions,
             iterations=state.rounds,
             converged=state.finished,
-            errors=errors if self.gates is None else None,
-            num_slots=num_slots + (CANDIDATES if self.gates is not None else 0),
+            errors=errors,
+            num_slots=num_slots,
         )
+        return dataclasses.replace(estimate, num_paths=found)

@@ -38,6 +38,8 @@ class _Unrolled(Estimator):
         eta: Starting band threshold; `None` is the paper's rule for the current pilots. What is
             learned is its exponent, so the weights carry over to other grids and pilots.
         shared: Use one κ and one η for all layers.
+        damping: Scales every κ by `curvature / (curvature + damping)`, so that steps are shorter
+            at low SNR, where new candidates are mostly noise.
         fit_steps: Most Newton steps in one fit. On an accelerator all of them run.
     """
 
@@ -53,6 +55,7 @@ class _Unrolled(Estimator):
         eta: float | None = None,
         *,
         shared: bool = False,
+        damping: float = 0.0,
         fit_steps: int = 16,
         adc: ADC | None = None,
         prior_variance: float = 1.0,
@@ -62,6 +65,7 @@ class _Unrolled(Estimator):
         self.num_layers = _checks.count("num_layers", num_layers, 1000)
         self.fit_steps = _checks.count("fit_steps", fit_steps, 1000)
         self.shared, self.base_eta = shared, checked_eta(eta)
+        self.damping = damping and _checks.positive("damping", damping)
         zeros = operator.pilots.real.new_zeros(1 if shared else self.num_layers)
         self.log_kappa = nn.Parameter(zeros + math.log(_checks.positive("kappa", kappa)))
         self.log_eta_exponent = nn.Parameter(zeros)
@@ -79,7 +83,7 @@ class _Unrolled(Estimator):
             return self._eta(Bands(self._system(), self.base_eta, self._widths))
 
     def settings(self) -> dict[str, Any]:
-        names = ("num_paths", "num_layers", "shared", "fit_steps", "prior_variance")
+        names = ("num_paths", "num_layers", "shared", "damping", "fit_steps", "prior_variance")
         return {name: getattr(self, name) for name in names} | {"eta": self.base_eta}
 
     def learned(self) -> dict[str, Tensor]:
@@ -98,8 +102,8 @@ class _Unrolled(Estimator):
 
     def _solver(self, system: System, known_snr: bool) -> Solver:
         bands = Bands(system, self.base_eta, self._widths)
-        etas = self._eta(bands)
-        etas = [etas[0], *etas]
+        etas = list(self._eta(bands))
+        etas.insert(0, etas[0])
         hard = [
             BandMaxima(bands, eta.detach(), may_sync=system.may_sync, exhaustive=False)
             for eta in etas
@@ -112,7 +116,9 @@ class _Unrolled(Estimator):
     def _solve(
         self, hard: list[BandMaxima], soft: list[SoftBandMaxima], posterior: Posterior
     ) -> Estimate:
-        kappas = torch.cat([self.kappa.new_ones(1), self.kappa])
+        curvature = posterior.atom_curvature()
+        scale = curvature / (curvature + self.damping)
+        kappas = torch.cat([self.kappa.new_ones(1, len(scale)), self.kappa[:, None] * scale])
         iterates = [posterior.empty_support()]
         for select, kappa in zip(hard, kappas.detach(), strict=True):
             iterates.append(self._step(posterior, iterates[-1], select, kappa))

@@ -67,9 +67,8 @@ def plot_scores(scores: Sequence[Score], out: str | Path) -> None:
         if score.value == value and score.method == BOUND:
             axes.axhline(score.nmse_db, **style)
         elif score.value == value and score.method != PERFECT:
-            axes.plot(
-                score.ms_per_channel, score.nmse_db, **style | {"linestyle": "", "markersize": 7}
-            )
+            style.update(linestyle="", markersize=7)
+            axes.plot(score.ms_per_channel, score.nmse_db, **style)
     save_figure(figure, out / "time")
 
 

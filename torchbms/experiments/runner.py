@@ -231,6 +231,7 @@ def _fingerprint(estimator: nn.Module | None) -> bytes:
                 .contiguous()
                 .view(torch.uint8)
                 .numpy()
+                .data
             )
     return digest.digest()
 

@@ -92,7 +92,8 @@ def read_capture(
         system: Array and ADC variables that replace those in the file.
         read_snr: False ignores the file's SNR.
     """
-    file, notes = open_container(path), []
+    file = open_container(path)
+    notes: list[str] = []
     version = file.find(["capture_version"])
     if version is not None:
         check_version(file.path, "capture", version.load().item(), CAPTURE_VERSION)
@@ -219,7 +220,8 @@ def _batch_axes(
         options = {axis: shape for axis, shape in options.items() if shape[2] == length}
         if not options:
             raise samples.error(
-                f"of shape {list(samples.shape)} does not fit pilots of shape [{num_tx}, {length}]: "
+                f"of shape {list(samples.shape)} does not fit pilots of shape "
+                f"[{num_tx}, {length}]: "
                 f"a capture is [M, {length}]" + "; are the pilots [T, N], not [N, T]?" * transposed
             )
     if "rx_shape" in arrays:

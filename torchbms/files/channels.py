@@ -63,7 +63,9 @@ class ChannelFile:
             count, num_paths = stored.gain.shape
             _checks.fits_in_memory("the channels", (count, *size), 8)
             pieces = chunks(count, 16 * num_paths * sum(size), stored.gain)
-            stored = torch.cat([operator.channel(take(stored, piece)).cfloat() for piece in pieces])
+            stored = torch.cat(
+                [operator.channel(take(stored, piece)).to(torch.complex64) for piece in pieces]
+            )
         if stored.shape[1:] != size:
             raise FileError(
                 f"{self.path} holds {stored.shape[1]}x{stored.shape[2]} channels, "

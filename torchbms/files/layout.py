@@ -48,7 +48,7 @@ def batch_first(values: np.ndarray, axis: BatchAxis, dtype: type = np.complex64)
         values = values[None]
     elif axis == "last":
         values = np.moveaxis(values, -1, 0)
-    return torch.from_numpy(np.require(values, dtype, "CW"))
+    return torch.from_numpy(np.require(values, dtype, ["C", "W"]))
 
 
 def ambiguous(variable: Variable, options: Layouts, what: str) -> Exception:
@@ -80,7 +80,8 @@ def decode_samples(variable: Variable, samples: Tensor, adc: ADC) -> Tensor:
         if one_bit_coding(samples) is None:
             shown = ", ".join(f"{value:.3g}" for value in parts.flatten()[: 2**20].unique()[:4])
             raise variable.error(
-                f"is not one-bit: its I and Q parts are not all ±c or all 0/1 (values: {shown}, ...); "
+                f"is not one-bit: its I and Q parts are not all ±c or all 0/1 "
+                f"(values: {shown}, ...); "
                 "choose another with --signs-key, or give --bits"
             )
         parts.gt_(0).mul_(2).sub_(1)

@@ -47,7 +47,7 @@ class ADC(nn.Module):
         return self.likelihood(ROOT2 * as_real(noiseless), self.read(samples)).value.sum(-1)
 
     def cross_log_likelihood(self, samples: Tensor, candidates: Tensor) -> Tensor:
-        """log p of each column of samples `[..., M, T]` under each of `[..., M, C]`: `[..., T, C]`."""
+        """log p `[..., T, C]` of each column of `[..., M, T]` under each of `[..., M, C]`."""
         columns = [self.log_likelihood(samples, c[..., None]) for c in candidates.unbind(-1)]
         return torch.stack([column.sum(-2) for column in columns], -1)
 

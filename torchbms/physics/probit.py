@@ -15,7 +15,7 @@ from torchbms._tensors import free_to_read
 
 # Left of the body, cancellation spoils the curvature. Right of it, the density is negligible
 # and would soon be subnormal, which is slow.
-_BODY = {torch.float32: (-5.0, 8.0), torch.float64: (-20.0, 20.0)}
+_BODY = {torch.float32: (-5.0, 8.0), torch.float64: (-20.0, 25.0)}
 _FRACTION_DEPTH = 10
 
 
@@ -52,10 +52,9 @@ def _evaluate(margin: Tensor) -> Likelihood:
         far = margin < left
         return Likelihood(*(torch.where(far, a, b) for a, b in zip(tail, body, strict=True)))
     if margin.numel() and float(margin.amin()) < left:
-        where = (margin < left).nonzero(as_tuple=margin.ndim > 0)
-        where = where if margin.ndim else ()
-        for whole, part in zip(body, _left_tail(margin[where]), strict=True):
-            whole[where] = part
+        where = (margin < left).flatten().nonzero()[:, 0]
+        for whole, part in zip(body, _left_tail(margin.take(where)), strict=True):
+            whole.put_(where, part)
     return body
 
 

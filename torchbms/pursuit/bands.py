@@ -20,7 +20,7 @@ _MAIN_LOBE = 0.25
 class _Neighbours(NamedTuple):
     """For each cell of one side, its most coherent cells, itself first: `[cells, width]`."""
 
-    index: Tensor
+    cells: Tensor
     coherence: Tensor
 
 
@@ -57,7 +57,7 @@ class Bands:
         self.widths = widths
         first_row, self._tx = map(_neighbours, rows, squared, widths)
         self._rx = _Neighbours(
-            shifted_cells(first_row.index[0], operator.rx_grid),
+            shifted_cells(first_row.cells[0], operator.rx_grid),
             first_row.coherence.expand(operator.grid[0], -1),
         )
         axes = zip(

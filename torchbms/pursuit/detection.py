@@ -25,8 +25,9 @@ _LEAST_NOVELTY = 1e-4
 def detection_threshold(system: System, false_alarm_rate: float) -> Tensor:
     """The evidence that noise alone exceeds, anywhere in angle, at the given rate.
 
-    Evidence is a chi-square field over the directions. It has about `exp(-τ) Π (1 + ℓ √(τ/π))`
-    peaks above τ, where ℓ is the distance that a unit atom travels along each axis.
+    Evidence is a chi-square field over the directions. By its Euler characteristic it has about
+    `exp(-τ) (1 - D(D - 1)/4τ) Π ℓ √(τ/π)` peaks above τ, where ℓ is the distance that a unit atom
+    travels along each of the D axes. An axis along which it stands still counts as 1.
     """
     operator, (rx, tx) = system.operator, system.grid_factors
     steering = operator.tx.steering(system.grid_directions[1]).conj()
@@ -37,8 +38,10 @@ def detection_threshold(system: System, false_alarm_rate: float) -> Tensor:
         lengths.append(_speed(tx, system.pilots.mT @ (slope[:, None] * steering)) / spacing)
     length, log_peaks = torch.stack(lengths), math.log(-math.log1p(-false_alarm_rate))
     threshold = length.new_full((), 10.0)
+    num_axes = (length > 1).sum()
     for _ in range(6):
-        threshold = ((length * (threshold / math.pi).sqrt()).log1p().sum() - log_peaks).clamp(min=1)
+        volume = (length.square() * threshold / math.pi).log1p().sum() / 2
+        threshold = (volume - num_axes * (num_axes - 1) / (4 * threshold) - log_peaks).clamp(min=2)
     return threshold
 
 

@@ -121,7 +121,7 @@ class Posterior(NamedTuple):
         return operator(x.unflatten(1, operator.grid)) * self.amplitude[:, None, None]
 
     def likelihood(self, signal: Tensor, noise: Tensor | None = None) -> Likelihood:
-        """The total log-likelihood `[B]`, complex score `[B, M, T]` and curvature `[B, M, T, 2]`."""
+        """The log-likelihood `[B]`, complex score `[B, M, T]` and curvature `[B, M, T, 2]`."""
         value, score, curvature = self.system.adc.likelihood(as_real(signal), self.readings, noise)
         return Likelihood(value.sum((1, 2, 3)), as_complex(score), curvature)
 

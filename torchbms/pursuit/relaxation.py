@@ -24,20 +24,18 @@ class SoftBandMaxima(TopK):
 
     def __init__(self, bands: Bands, eta: Tensor, *, may_sync: bool) -> None:
         self.bands, self.eta = bands, eta
-        self.hard = BandMaxima(bands, eta.detach(), may_sync=may_sync, exhaustive=False)
-        separated = torch.full_like(eta, _SEPARATED)
+        separated = torch.full_like(eta.detach(), _SEPARATED)
         self.separated = BandMaxima(bands, separated, may_sync=may_sync, exhaustive=False)
 
     def cells(self, z: Tensor, x: Support, count: int) -> Support:
         size = power(z.detach())
-        # The pool is the hard choice and the best alternatives to it.
-        chosen = self.hard.search(size, x, count)
-        others = self.separated.search(size, x, count + max(2, count // 2))
-        pool = _candidates(*chosen, z).union(_candidates(*others, z))
-        coherence, ahead = self.hard.rivals(size, x, pool.cells, self.bands.widths)
+        # The pool holds the choice of an empty band, that of a wide one, and two runners-up each.
+        largest = super().cells(z, x, count + 2)
+        pool = largest.union(self.separated.cells(z, x, count + 2))
+        coherence, ahead = self.separated.rivals(size, x, pool.cells, self.bands.widths)
         score = _log_magnitude(z.gather(1, pool.cells)) + band_penalty(coherence, ahead, self.eta)
         weights = _soft_top(score, pool.weights > 0, count)
-        return Support(pool.cells, x.at(pool.cells) * pool.weights, weights)
+        return pool._replace(weights=weights)
 
     def prune(self, x: Support, count: int) -> Support:
         score = torch.where(x.weights > 0, _log_magnitude(x.gains), _ABSENT)
@@ -50,10 +48,6 @@ def band_penalty(coherence: Tensor, ahead: Tensor, eta: Tensor) -> Tensor:
     """Σ log(1 - membership) over the rivals, on the last axis, that are ahead of a candidate."""
     # The step sits one width inside the hard edge, so that training stops on the safe side of it.
     return (logsigmoid((eta - coherence) / _MEMBERSHIP_WIDTH + 1) * ahead).sum(-1)
-
-
-def _candidates(cells: Tensor, found: Tensor, like: Tensor) -> Support:
-    return Support(cells, torch.zeros_like(cells, dtype=like.dtype), found.to(like.real.dtype))
 
 
 def _log_magnitude(z: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbms._batching import choose, iterate
+from torchbms._batching import choose, iterate, update
 from torchbms._tensors import power
 from torchbms.pursuit.chart import Rays
 from torchbms.pursuit.detection import Evidence, Residual, propose, prune
@@ -20,6 +20,9 @@ _SHADOW = 0.15
 # The share of the threshold that a peak needs to be tried. Beside a known path it needs less,
 # because that path has absorbed part of it.
 _TRIAL, _TRIAL_NEARBY, _NEARBY_BEAMWIDTHS = 0.9, 0.4, 2.0
+_CROWDED_BEAMWIDTHS = 3.0
+# The search widens a prior that is narrower than this many times the noise in one gain.
+_WIDE_PRIOR = 4.0
 _LEAST_PROGRESS = 1e-2  # nats
 
 
@@ -56,14 +59,20 @@ class PathSearch:
         x = posterior.empty_support()
         nothing = Rays(x.gains, posterior.system.directions(x.cells), x.held).resized(1)
         rounds = torch.zeros_like(posterior.amplitude, dtype=torch.long)
-        state = self._assess(posterior, nothing, rounds)
+        # A prior that drowns the data would flatten the peaks and hide them from the threshold.
+        wide = posterior.prior_variance.maximum(_WIDE_PRIOR * 2 / posterior.atom_curvature())
+        state = self._assess(posterior._replace(prior_variance=wide), nothing, rounds)
         if self.learn_prior:
-            # A saturated ADC hides amplitude from the first proposals, so start wide.
+            # A saturated ADC hides amplitude from the first proposals, so start far out.
             state = state._replace(prior_variance=30 * _mean_power(state.proposals, posterior))
         may_sync = posterior.system.may_sync
-        return iterate(
+        state = iterate(
             self._round, posterior, state, max_rounds, may_sync=may_sync, done=state.finished
         )
+        rays = state.rays.packed(may_sync)
+        if not self.learn_prior:
+            rays = _refine_unless(wide == posterior.prior_variance, posterior, rays)
+        return state._replace(rays=rays)
 
     def _round(self, posterior: Posterior, state: SearchState) -> tuple[SearchState, Tensor]:
         posterior = posterior._replace(prior_variance=state.prior_variance)
@@ -77,9 +86,7 @@ class PathSearch:
         if self.learn_prior:
             posterior = posterior._replace(prior_variance=_mean_power(kept, posterior))
             settled = torch.zeros_like(settled)
-        kept = iterate(
-            _refine_once, posterior, kept.packed(may_sync), 1, may_sync=may_sync, done=settled
-        )
+        kept = _refine_unless(settled, posterior, kept.packed(may_sync))
         after = self._assess(posterior, kept, state.rounds + 1)
         rejected = state._replace(rounds=after.rounds, finished=torch.ones_like(settled))
         state = choose(after.merit > state.merit + _LEAST_PROGRESS, after, rejected)
@@ -98,18 +105,24 @@ class PathSearch:
         own = power(rays.gains) * curvature.diagonal(0, 1, 2).real / 2
         weakest = torch.where(rays.used, own, torch.inf).amin(1)
         price = torch.where(count < self.max_paths, self.threshold, weakest.maximum(self.threshold))
-        share = torch.where(_nearby(posterior, peaks, rays), _TRIAL_NEARBY, _TRIAL)
+        share = torch.where(
+            _near(posterior, peaks, rays, _NEARBY_BEAMWIDTHS).any(-1), _TRIAL_NEARBY, _TRIAL
+        )
         worthwhile = (nats >= share * price[:, None]) & (
             nats >= _SHADOW * nats.amax(1, keepdim=True)
         )
-        proposals = peaks.only(peaks.used & worthwhile)
+        peaks = peaks.only(peaks.used & worthwhile)
+        # One missing path leaves peaks on both sides of the path that absorbed it. Tried together
+        # they would all stay, as a needless three-way split, so the weaker ones wait.
+        crowded = _near(posterior, peaks, peaks, _CROWDED_BEAMWIDTHS).tril(-1).any(-1)
+        proposals = peaks.only(peaks.used & ~crowded)
         finished = ~proposals.used.any(1)
         rays = rays.resized(self.max_paths)
         return SearchState(rays, proposals, merit, posterior.prior_variance, rounds, finished)
 
 
-def _refine_once(posterior: Posterior, rays: Rays) -> tuple[Rays, Tensor]:
-    return refine(posterior, rays), torch.ones_like(rays.used[:, 0])
+def _refine_unless(settled: Tensor, posterior: Posterior, rays: Rays) -> Rays:
+    return update(refine, posterior, rays, skip=settled, may_sync=posterior.system.may_sync)
 
 
 def _mean_power(rays: Rays, posterior: Posterior) -> Tensor:
@@ -118,13 +131,13 @@ def _mean_power(rays: Rays, posterior: Posterior) -> Tensor:
     return total.maximum(2 / posterior.atom_curvature())
 
 
-def _nearby(posterior: Posterior, peaks: Rays, rays: Rays) -> Tensor:
-    """Which peaks lie close to a known path on every axis, `[B, C]`."""
+def _near(posterior: Posterior, peaks: Rays, rays: Rays, beamwidths: float) -> Tensor:
+    """Which peaks lie close to which paths on every axis, `[B, C, K]`."""
     operator = posterior.system.operator
     gaps = operator.wrap(peaks.directions[:, :, None] - rays.directions[:, None]).abs()
     close = rays.used[:, None]
     for gap, width in zip(
         gaps.unbind(-1), operator.rx.beamwidths + operator.tx.beamwidths, strict=True
     ):
-        close = close & (gap < _NEARBY_BEAMWIDTHS * width)
-    return close.any(-1)
+        close = close & (gap < beamwidths * width)
+    return close

@@ -1,9 +1,8 @@
 """One iteration of the paper's Algorithms 2 and 3, for classical and unrolled estimators alike."""
 
-import torch
 from torch import Tensor
 
-from torchbms._batching import choose, iterate
+from torchbms._batching import choose, update
 from torchbms.pursuit.fit import fit_support
 from torchbms.pursuit.line_search import backtrack
 from torchbms.pursuit.posterior import Posterior, Support
@@ -15,7 +14,7 @@ def grasp_step(
     x: Support,
     select: TopK,
     num_paths: int,
-    kappa: Tensor | float | None = None,
+    kappa: Tensor | None = None,
     debias: bool = True,
 ) -> Support:
     """Algorithm 2. With `kappa`, pruning looks at `x + κ (b - x)` in place of the merged fit b."""
@@ -23,7 +22,7 @@ def grasp_step(
     merged = x.union(select.cells(gradient, x, 2 * num_paths))
     b = fit_support(posterior, merged, likelihood)
     if kappa is not None:
-        b = b._replace(gains=merged.gains + kappa * (b.gains - merged.gains))
+        b = b._replace(gains=merged.gains + kappa[:, None] * (b.gains - merged.gains))
     kept = select.prune(b, num_paths)
     return _refit(posterior, kept, x) if debias else kept
 
@@ -46,9 +45,4 @@ def _refit(posterior: Posterior, new: Support, x: Support) -> Support:
     if not posterior.system.may_sync or new.cells.shape != x.cells.shape:
         return fit_support(posterior, new)
     unchanged = ((new.key() == x.key()) & (new.weights == 1) & (x.weights == 1)).all(1)
-    start = choose(unchanged, x, new)
-    return iterate(_fit_once, posterior, start, 1, may_sync=True, done=unchanged)
-
-
-def _fit_once(posterior: Posterior, x: Support) -> tuple[Support, Tensor]:
-    return fit_support(posterior, x), torch.ones_like(posterior.amplitude, dtype=torch.bool)
+    return update(fit_support, posterior, choose(unchanged, x, new), skip=unchanged, may_sync=True)

@@ -89,7 +89,7 @@ class Layout:
 
 
 def _pairs(factor: Tensor) -> Tensor:
-    """`conj(f_k) f_l` and `f_k f_l` of `[B, ..., K]`, in turn along the batch: `[2B, ..., K, K]`."""
+    """`conj(f_k) f_l` and `f_k f_l` of `[B, ..., K]`, interleaved: `[2B, ..., K, K]`."""
     left = torch.stack([factor.conj_physical(), factor], 1)
     return (left.unsqueeze(-1) * factor[:, None, ..., None, :]).flatten(0, 1)
 

@@ -1,6 +1,7 @@
 """Training with Lightning. `import torchbms` does not load this package."""
 
 from torchbms.training.data import ChannelDataModule
+from torchbms.training.link import ReceiverModule
 from torchbms.training.module import EstimatorModule
 
-__all__ = ["ChannelDataModule", "EstimatorModule"]
+__all__ = ["ChannelDataModule", "EstimatorModule", "ReceiverModule"]

@@ -25,7 +25,7 @@ RECIPE_VERSION = 1
 _TRAINABLE: dict[str, tuple[type[Estimator], dict[str, Any]]] = {
     "unrolled-bmsgrasp": (UnrolledBMSGraSP, {"num_paths": 4}),
     "unrolled-bmsgrahtp": (UnrolledBMSGraHTP, {"num_paths": 4}),
-    "gridless": (GridlessBMS, {"learnable": True}),
+    "gridless": (GridlessBMS, {"gates": "learned"}),
 }
 
 
@@ -40,7 +40,7 @@ class EstimatorRecipe:
     """
 
     method: Literal["unrolled-bmsgrasp", "unrolled-bmsgrahtp", "gridless"] = "unrolled-bmsgrahtp"
-    options: dict[str, int | float | bool | None] = field(default_factory=dict)
+    options: dict[str, int | float | bool | str | None] = field(default_factory=dict)
     learn_pilots: bool = False
 
 

@@ -1,0 +1,38 @@
+import importlib.util
+
+import pytest
+import torch
+from hypothesis import settings
+
+from tests.support import ADCS, SHARED, SYSTEMS
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+torch.set_num_threads(1)  # the tests are small, and run in parallel
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=needs_cuda)])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(params=SYSTEMS)
+def system(request):
+    return SYSTEMS[request.param]()
+
+
+@pytest.fixture(params=ADCS)
+def make_adc(request):
+    return ADCS[request.param]
+
+
+@pytest.fixture(scope="session")
+def reference():
+    if not SHARED.is_dir():
+        pytest.skip("the reference folder is absent")
+    spec = importlib.util.spec_from_file_location("reference", SHARED / "reference.py")
+    module = importlib.util.module_from_spec(spec)
+    exec(compile((SHARED / "reference.py").read_text(), spec.origin, "exec"), vars(module))
+    return module

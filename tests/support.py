@@ -1,0 +1,106 @@
+"""Small systems of every kind, and dense matrices written independently of the library."""
+
+import itertools
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchbms as tb
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+SAMPLES = ROOT / "tests" / "samples"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference folder is absent")
+
+
+def rng(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def randn(*shape, seed=0):
+    return torch.randn(shape, dtype=torch.complex128, generator=rng(seed))
+
+
+def ula(size=16, length=20, dtype=torch.complex64, **options):
+    return tb.MIMOOperator(tb.zadoff_chu_pilots(size, length, dtype=dtype), size, **options)
+
+
+def phases(num_tx, length):
+    return tb.random_pilots(num_tx, length, generator=rng(1), dtype=torch.complex128)
+
+
+SYSTEMS = {
+    "ula": lambda: ula(6, 8, torch.complex128),
+    "odd-grid": lambda: tb.MIMOOperator(phases(5, 9), 7, (17, 13)),
+    "critical-grid": lambda: tb.MIMOOperator(phases(4, 9), 6, (6, 4)),
+    "short-uneven-pilots": lambda: tb.MIMOOperator(
+        randn(7, 5) * torch.arange(1, 8)[:, None] / 4, 6
+    ),
+    "one-transmitter": lambda: tb.MIMOOperator(phases(1, 9), 8),
+    "planar": lambda: tb.MIMOOperator(phases(6, 10), rx_array=tb.UPA(3, 4), tx_array=tb.UPA(2, 3)),
+    "spaced-calibrated": lambda: tb.MIMOOperator(
+        phases(5, 9),
+        grid=((5, 9), 15),
+        rx_array=tb.UPA(2, 4, spacing=(0.7, 0.4), calibration=1 + randn(8, seed=2) / 4),
+        tx_array=tb.ULA(5, spacing=0.4, calibration=1 + randn(5, seed=3) / 4),
+    ),
+}
+
+ADCS = {
+    "one-bit": lambda operator: tb.OneBitADC(),
+    "dithered": lambda operator: tb.OneBitADC(
+        thresholds=randn(operator.num_rx, operator.length, seed=4)
+    ),
+    "three-bit": lambda operator: tb.UniformADC(3, input_power=4.0),
+    "edges": lambda operator: tb.FewBitADC([-1.0, -0.1, 0.2, 1.5]),
+    "ideal": lambda operator: tb.IdealADC(),
+}
+
+
+def draw(operator, count, snr_db, num_paths=2, seed=0, adc=None):
+    """Paths, channels and samples."""
+    generator = rng(seed)
+    paths = tb.random_paths(operator, num_paths, count, generator=generator)
+    channel = operator.channel(paths).detach()
+    return (
+        paths,
+        channel,
+        tb.observe(operator, channel, snr_db, adc=adc, generator=generator).detach(),
+    )
+
+
+def dense_dictionary(array, grid):
+    """The steering matrix of a grid, from the definition."""
+    elements = np.array(list(itertools.product(*map(range, array.shape))))
+    cells = np.array(list(itertools.product(*map(range, grid)))) / np.array(grid)
+    matrix = np.exp(-2j * np.pi * elements @ cells.T) / math.sqrt(array.size)
+    if array.calibration is not None:
+        matrix *= torch.view_as_complex(array.calibration).numpy(force=True)[:, None]
+    return matrix
+
+
+def dense_operator(operator):
+    """The Kronecker matrix on row-major vectors."""
+    rx, tx = (
+        dense_dictionary(operator.rx, operator.rx_grid),
+        dense_dictionary(operator.tx, operator.tx_grid),
+    )
+    return np.kron(rx, operator.pilots.numpy(force=True).T @ tx.conj())
+
+
+def check_direction(function, point, seed=0, step=1e-6, rel=1e-4):
+    """Compare autograd with a central difference along one random direction."""
+    point = point.detach().clone().requires_grad_()
+    direction = torch.randn(point.shape, dtype=point.dtype, generator=rng(seed))
+    (gradient,) = torch.autograd.grad(function(point), point)
+    with torch.no_grad():
+        difference = (function(point + step * direction) - function(point - step * direction)) / (
+            2 * step
+        )
+    assert abs(float(difference)) > 1e-8
+    assert float((gradient.conj() * direction).real.sum()) == pytest.approx(
+        float(difference), rel=rel
+    )
