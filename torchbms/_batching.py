@@ -16,7 +16,8 @@ from torchbms._tensors import free_to_read
 Batch = TypeVar("Batch")
 Fixed = TypeVar("Fixed")
 
-_CPU_CACHE_BYTES = 2**23
+# Per thread. A chunk is long enough to hide Python's overhead; a tile stays in the core's cache.
+_CPU_CHUNK_BYTES, _CPU_TILE_BYTES = 2**24, 2**21
 _ACCELERATOR_BYTES = 2**29
 
 
@@ -60,9 +61,11 @@ def choose(mask: Tensor, chosen: Batch, otherwise: Batch) -> Batch:
     )
 
 
-def chunks(total: int, sample_bytes: int, like: Tensor) -> list[slice]:
+def chunks(total: int, sample_bytes: int, like: Tensor, *, tiles: bool = False) -> list[slice]:
     """Cut `total` samples into runs that suit a CPU's cache or an accelerator's memory."""
-    budget = _CPU_CACHE_BYTES * torch.get_num_threads() if like.is_cpu else _ACCELERATOR_BYTES
+    budget = _ACCELERATOR_BYTES
+    if like.is_cpu:
+        budget = (_CPU_TILE_BYTES if tiles else _CPU_CHUNK_BYTES) * torch.get_num_threads()
     size = max(1, budget // max(1, sample_bytes))
     return [slice(start, start + size) for start in range(0, total, size)]
 
@@ -70,8 +73,8 @@ def chunks(total: int, sample_bytes: int, like: Tensor) -> list[slice]:
 def collect(solve: Callable[[slice], Batch], pieces: Sequence[slice], total: int) -> Batch:
     """Join the results for each piece. Filling them in keeps the working memory at one piece."""
     first = solve(pieces[0])
-    if len(pieces) == 1:
-        return first
+    if torch.is_grad_enabled():  # a filled tensor's backward would copy it once per piece
+        return concatenate([first, *map(solve, pieces[1:])])
     whole = map_tensors(lambda field: field.new_empty(total, *field.shape[1:]), first)
     for piece in pieces:
         part = solve(piece) if piece.start else first

@@ -61,7 +61,7 @@ def test_a_batch_equals_its_samples_run_alone(build, device, monkeypatch):
         torch.testing.assert_close(alone.channel, together.channel[index], atol=1e-6, rtol=0)
         torch.testing.assert_close(alone.paths.gain, together.paths.gain[index], atol=1e-6, rtol=0)
         assert alone.iterations == together.iterations[index]
-    monkeypatch.setattr(_batching, "_CPU_CACHE_BYTES", 2**14)
+    monkeypatch.setattr(_batching, "_CPU_CHUNK_BYTES", 2**14)
     torch.testing.assert_close(
         estimator(signs, snr_db).channel, together.channel, atol=1e-6, rtol=0
     )

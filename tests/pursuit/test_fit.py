@@ -34,7 +34,8 @@ def test_gradient_fit_and_line_search_against_the_dense_objective(system, make_a
         return dense_objective(system, adc, signs, snr_db, point, 0.5)
 
     (expected,) = torch.autograd.grad(h(x), x)
-    gradient, likelihood = posterior.gradient(fitted)
+    likelihood = posterior.likelihood(posterior.support_signal(fitted))
+    gradient = posterior.gradient(fitted, likelihood.score)
     torch.testing.assert_close(gradient[0], expected)
     assert expected[CELLS].abs().max() < 1e-6 < expected.abs().max()
 

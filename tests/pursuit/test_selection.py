@@ -34,7 +34,9 @@ def algorithm_1(z, x, coherence, eta, count):
 
 
 def select(bands, z, x, count):
-    found = BandMaxima(bands, bands.eta, may_sync=True, exhaustive=True).cells(z[None], x, count)
+    found = BandMaxima(bands, bands.eta, may_sync=True, exhaustive=True).cells(
+        (z.real**2 + z.imag**2)[None], x, count
+    )
     return found.cells[found.held].tolist()
 
 

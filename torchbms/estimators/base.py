@@ -1,5 +1,6 @@
 """The call and the result that all estimators share."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 
 from torchbms import _checks
 from torchbms._batching import chunks, collect, map_tensors, take
-from torchbms._tensors import free_to_read, full_precision, power
+from torchbms._tensors import fingerprint, free_to_read, full_precision, needs_gradient, power
 from torchbms.physics.adc import ADC, ROOT2, OneBitADC
 from torchbms.physics.operator import MIMOOperator, Paths
 from torchbms.pursuit.posterior import Posterior, System
@@ -58,6 +59,7 @@ class Estimator(nn.Module):
     fixed_depth = False
     #: Most likelihood evaluations in one Newton fit.
     fit_steps = 60
+    _memo: tuple[object, System, Solver] | None = None
 
     def __init__(self, operator: MIMOOperator, adc: ADC | None, prior_variance: float) -> None:
         super().__init__()
@@ -81,9 +83,10 @@ class Estimator(nn.Module):
             raise ValueError(f"{type(self).__name__} needs snr_db; only GridlessBMS works without")
         batch = signs.shape[:-2]
         amplitude = _checks.amplitude(0.0 if snr_db is None else snr_db, signs)
-        with full_precision(signs):
-            flat = signs.reshape(-1, *signs.shape[-2:])
-            estimate = self._run(flat, amplitude.flatten(), known_snr=snr_db is not None)
+        record = needs_gradient(signs, amplitude, *self.parameters(), *self.buffers())
+        flat = (signs.reshape(-1, *signs.shape[-2:]), amplitude.flatten())
+        with full_precision(signs), torch.set_grad_enabled(record):
+            estimate = self._run(*flat, known_snr=snr_db is not None)
         return map_tensors(lambda field: field.reshape((*batch, *field.shape[1:])), estimate)
 
     def settings(self) -> dict[str, Any]:
@@ -120,7 +123,10 @@ class Estimator(nn.Module):
             stand_in = self.adc(signs.new_zeros(1, *signs.shape[1:]))
             return take(self._run(stand_in, amplitude.new_ones(1), known_snr), slice(0))
         may_sync = free_to_read(signs) or not self.fixed_depth
-        system = self._system(may_sync)
+        # Inference mode trims every small operation; `collect` then copies out plain tensors.
+        inside = contextlib.nullcontext if torch.is_grad_enabled() else torch.inference_mode
+        with inside():
+            system, solve = self._prepared(may_sync, known_snr)
         pilots, operator = system.pilots, system.operator
         sample_size = max(math.prod(operator.grid) // 2, 4 * operator.num_rx * operator.length)
         pieces = chunks(len(signs), sample_size * pilots.element_size(), signs)
@@ -128,15 +134,34 @@ class Estimator(nn.Module):
             _checks.finite("snr_db", amplitude)
             for piece in pieces:
                 self.adc.check(signs[piece])
-        solve = self._solver(system, known_snr)
 
         def solved(piece: slice) -> Estimate:
-            scale = ROOT2 * amplitude[piece].to(pilots.dtype.to_real())
-            readings = self.adc.read(signs[piece].to(pilots.dtype))
-            prior = torch.full_like(scale, self.prior_variance)
-            return solve(Posterior(system, readings, scale, prior))
+            with inside():
+                scale = ROOT2 * amplitude[piece].to(pilots.dtype.to_real())
+                readings = self.adc.read(signs[piece].to(pilots.dtype))
+                prior = torch.full_like(scale, self.prior_variance)
+                return solve(Posterior(system, readings, scale, prior))
 
         return collect(solved, pieces, len(signs))
+
+    def _prepared(self, may_sync: bool, known_snr: bool) -> tuple[System, Solver]:
+        """The shared work, which is a fifth of a call on one sample.
+
+        Without autograd on the CPU it is kept, under a digest of all that it depends on.
+        """
+        pilots = self.operator.pilots
+        key = None
+        if free_to_read(pilots) and not torch.is_grad_enabled():
+            key = (known_snr, fingerprint(self), pilots.numpy(force=True).tobytes())
+            if self._memo is not None and self._memo[0] == key:
+                return self._memo[1:]
+        system = self._system(may_sync)
+        solve = self._solver(system, known_snr)
+        self._memo = None if key is None else (key, system, solve)
+        return system, solve
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_memo": None}
 
 
 def make_estimate(

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbms import _checks
 from torchbms._batching import chunks, concatenate, take
+from torchbms._tensors import fingerprint
 from torchbms.estimators.base import Estimate, Estimator, Solver, dense_estimate
 from torchbms.physics.adc import ADC, ROOT2
 from torchbms.physics.operator import MIMOOperator
@@ -52,9 +53,13 @@ class FISTA(Estimator):
         self._calibrated_for = b""
 
     def _solver(self, system: System, known_snr: bool) -> Solver:
-        pilots = system.pilots.numpy(force=True).tobytes()
-        if pilots != self._calibrated_for:
-            self._log_gammas, self._calibrated_for = {}, pilots
+        setting = (
+            fingerprint(self.operator)
+            + fingerprint(self.adc)
+            + repr((self.num_paths, self.prior_variance)).encode()
+        )
+        if setting != self._calibrated_for:
+            self._log_gammas, self._calibrated_for = {}, setting
         return self._solve
 
     @torch.no_grad()

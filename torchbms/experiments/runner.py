@@ -20,6 +20,7 @@ import torch
 from torch import Tensor, distributed, nn
 from tqdm import tqdm
 
+from torchbms._tensors import fingerprint
 from torchbms._version import __version__
 from torchbms.estimators.base import Estimator
 from torchbms.experiments.plots import plot_scores
@@ -210,30 +211,15 @@ def _as_built(label: str, module: nn.Module, operator: MIMOOperator) -> nn.Modul
 
 
 def _fingerprint(estimator: nn.Module | None) -> bytes:
-    """What tells two estimators apart: their code, plain options and weights."""
-    digest = hashlib.sha256()
-    for module in [] if estimator is None else estimator.modules():
-        options = {
-            name: value
-            for name, value in vars(module).items()
-            if not name.startswith("_") and isinstance(value, int | float | str | tuple | None)
-        }
-        digest.update(f"{type(module).__qualname__}{sorted(options.items())}".encode())
-        if not type(module).__module__.startswith(("torch.", "torchbms.")):
+    """What tells two estimators apart: their options, their weights and the user's own code."""
+    if estimator is None:
+        return b""
+    code = ""
+    for kind in map(type, estimator.modules()):
+        if not kind.__module__.startswith(("torch.", "torchbms.")):
             with contextlib.suppress(OSError, TypeError):
-                digest.update(inspect.getsource(type(module)).encode())
-        for tensor in (*module.parameters(recurse=False), *module.buffers(recurse=False)):
-            digest.update(
-                tensor.detach()
-                .cpu()
-                .resolve_conj()
-                .flatten()
-                .contiguous()
-                .view(torch.uint8)
-                .numpy()
-                .data
-            )
-    return digest.digest()
+                code += inspect.getsource(kind)
+    return fingerprint(estimator) + code.encode()
 
 
 @contextlib.contextmanager

@@ -92,8 +92,8 @@ class MIMOOperator(nn.Module):
         _checks.complex_matrices("samples", samples, self.num_rx, self.length)
         with full_precision(samples):
             channel = despread(samples, self.pilots.to(samples.dtype))
-        # The contiguous axis goes last, when the array is largest.
-        by_arrival = self.rx.analyze(channel, self.rx_grid, -2)
+        # Each FFT runs along the last axis, so the one transpose falls on the smaller array.
+        by_arrival = self.rx.analyze(channel.mT.contiguous(), self.rx_grid, -1).mT.contiguous()
         return self.tx.analyze(by_arrival, self.tx_grid, -1, conjugate=True)
 
     def grid_channel(self, x: Tensor) -> Tensor:

@@ -121,7 +121,7 @@ def despread(samples: Tensor, pilots: Tensor) -> Tensor:
             return torch.fft.ifft(spectrum)[..., : len(pilots)]
         case "dft":
             return torch.fft.ifft(samples, norm="forward")[..., : len(pilots)]
-    return samples @ pilots.mH
+    return samples @ pilots.conj_physical().mT
 
 
 def _structure(pilots: Tensor, operand: Tensor) -> str | None:

@@ -44,7 +44,8 @@ def _evaluate(margin: Tensor) -> Likelihood:
     t = margin.clamp(left, right)
     scaled = t * -math.sqrt(0.5)
     twice_cdf = torch.erfc(scaled)
-    twice_pdf = torch.addcmul(t.new_full((), math.log(2 / math.pi) / 2), scaled, scaled, value=-1)
+    log_peak = t.new_full((), math.log(2 / math.pi) / 2)
+    twice_pdf = torch.addcmul(log_peak, scaled, scaled, value=-1, out=scaled)
     mills = torch.threshold_(twice_pdf.exp_(), math.exp(-right * right / 2), 0).div_(twice_cdf)
     body = Likelihood(twice_cdf.mul_(0.5).log_(), mills, t.add_(mills).mul_(mills))
     if not free_to_read(margin):

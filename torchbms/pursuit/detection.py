@@ -93,9 +93,8 @@ def propose(
     """The best `count` band maxima of the evidence, placed between cells, and their evidence."""
     system = posterior.system
     energy = system.atom_energy + _LEAST_NOVELTY * system.atom_energy.mean()
-    size = (
-        power(posterior.back_project(residual.score)).unflatten(1, (-1, len(energy))) / energy
-    ).flatten(1)
+    size = posterior.power_map(Posterior.back_project, residual.score)
+    size = (size.unflatten(1, (-1, len(energy))) / energy).flatten(1)
     cells, found = select.search(size.detach(), None, count)
     directions = system.directions(cells) + _peak_offsets(system, size, cells)
     rays = Rays(torch.zeros_like(cells, dtype=residual.score.dtype), directions, found)

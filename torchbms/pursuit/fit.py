@@ -5,11 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbms._tensors import needs_gradient
 from torchbms.physics.probit import Likelihood
 from torchbms.pursuit.newton import Slope, factorize, implicit_step, maximize
 from torchbms.pursuit.posterior import Posterior, Support
 from torchbms.pursuit.tangents import Tangents
 
+_TOLERANCE = 2.0  # far below the error that the grid causes
 _LEAST_WEIGHT = 1e-12
 
 
@@ -63,7 +65,14 @@ def fit_support(posterior: Posterior, x: Support, likelihood: Likelihood | None 
     with torch.no_grad():
         start = to_point(x.gains)
         slope = objective.slope(start, likelihood)
-        point = maximize(objective, start, system.fit_steps, may_sync=system.may_sync, slope=slope)
+        point = maximize(
+            objective,
+            start,
+            system.fit_steps,
+            tolerance=_TOLERANCE,
+            may_sync=system.may_sync,
+            slope=slope,
+        )
     if needs_gradient(posterior.readings, objective.tangents.tx, ridge):
         slope = objective.slope(point)
         with torch.no_grad():
@@ -76,11 +85,6 @@ def gated_ridge(posterior: Posterior, weights: Tensor, curvature: Tensor) -> Ten
     """The ridge that shrinks a gain by about its weight: the prior at 1, exclusion towards 0."""
     odds_against = (1 - weights) / weights.clamp(min=_LEAST_WEIGHT)
     return 1 / posterior.prior_variance[:, None] + curvature / 2 * odds_against
-
-
-def needs_gradient(*inputs: Tensor) -> bool:
-    """Whether autograd would record a function of these inputs."""
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
 
 
 def to_point(gains: Tensor) -> Tensor:

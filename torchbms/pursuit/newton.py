@@ -1,5 +1,6 @@
 """A batched, damped Newton ascent, and the implicit gradient of its solution."""
 
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import torch
@@ -9,8 +10,8 @@ from torchbms._batching import choose, iterate
 from torchbms._tensors import free_to_read
 from torchbms.pursuit.tangents import Tangents
 
-# Stop once a step promises less than this, in nats times two; that last step is still taken.
-_TOLERANCE = {torch.float32: 3e-2, torch.float64: 1e-14}
+# float64 is for checks and finite differences, so it climbs until rounding stops it.
+_FLOAT64_TOLERANCE = 1e-14
 
 
 class Slope(NamedTuple):
@@ -44,15 +45,21 @@ def maximize(
     start: Tensor,
     max_steps: int,
     *,
+    tolerance: float,
     may_sync: bool,
     slope: Slope | None = None,
 ) -> Tensor:
-    """Climb from `start`, whose `slope` may be known. A step that goes downhill is shortened."""
+    """Climb from `start`, whose `slope` may be known. A step that goes downhill is shortened.
+
+    Once a step is shorter than `sqrt(tolerance)` standard deviations it is taken unchecked, and
+    is the last. The error that remains is about a tenth of that.
+    """
+    step = partial(_newton_step, _FLOAT64_TOLERANCE if start.dtype == torch.float64 else tolerance)
     state = _State(start, slope or objective.slope(start), torch.ones_like(start[:, :1]))
-    return iterate(_newton_step, objective, state, max_steps, may_sync=may_sync).point
+    return iterate(step, objective, state, max_steps, may_sync=may_sync).point
 
 
-def _newton_step(objective: Objective, state: _State) -> tuple[_State, Tensor]:
+def _newton_step(tolerance: float, objective: Objective, state: _State) -> tuple[_State, Tensor]:
     point, here, length = state
     factor = factorize(objective.curvature(here))
     step = length * solve(factor, here.gradient)
@@ -65,7 +72,7 @@ def _newton_step(objective: Objective, state: _State) -> tuple[_State, Tensor]:
     # The old curvature is good enough to see that the climb is over, and for one last step.
     last_step = solve(factor, there.gradient)
     left = torch.where(uphill, torch.linalg.vecdot(there.gradient, last_step), promised)
-    done = left < _TOLERANCE[step.dtype]
+    done = left < tolerance
     trial = objective.move(trial, last_step * done[:, None])
     accepted = _State(trial, there, (2 * length).clamp(max=1))
     return choose(uphill, accepted, _State(point, here, length / 4)), done

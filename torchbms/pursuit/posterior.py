@@ -1,10 +1,13 @@
 """The objective: the log-likelihood of the samples plus a Gaussian prior on the gains."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbms._batching import chunks, take
 from torchbms._tensors import as_complex, as_real, power
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
@@ -12,7 +15,7 @@ from torchbms.physics.probit import Likelihood
 
 
 class System:
-    """What all samples of one call share. It lives for that call, so it is never stale.
+    """What all samples of one call share.
 
     `may_sync` says whether loops may read values back to stop early.
     """
@@ -129,11 +132,26 @@ class Posterior(NamedTuple):
         """The gradient of the log-likelihood on the grid, `[B, cells]`, from its score."""
         return self.system.operator.adjoint(score * self.amplitude[:, None, None]).flatten(1)
 
-    def gradient(self, x: Support) -> tuple[Tensor, Likelihood]:
-        """∇h(x) on the whole grid, complex `[B, cells]`, and the likelihood at x."""
-        likelihood = self.likelihood(self.support_signal(x))
+    def gradient(self, x: Support, score: Tensor) -> Tensor:
+        """∇h(x) on the whole grid, complex `[B, cells]`, from the score at x."""
         prior = x._replace(gains=x.gains * (-2 / self.prior_variance[:, None]))
-        return prior.add_to(self.back_project(likelihood.score)), likelihood
+        return prior.add_to(self.back_project(score))
+
+    def power_map(self, dense: Callable[..., Tensor], *batches: Any) -> Tensor:
+        """`|dense(self, *batches)|²` on the grid, where `dense` returns a fresh tensor.
+
+        Without autograd it works in place, on a few samples at a time to stay in the cache.
+        """
+        sample_bytes = math.prod(self.system.operator.grid) * self.system.pilots.element_size()
+        total = len(self.amplitude)
+        tiles = chunks(total, sample_bytes, self.amplitude, tiles=True)
+        if len(tiles) == 1 or torch.is_grad_enabled():
+            return power(dense(self, *batches))
+        size = self.amplitude.new_empty(total, math.prod(self.system.operator.grid))
+        for tile in tiles:
+            squares = as_real(dense(*take((self, *batches), tile))).square_()
+            torch.add(*squares.unbind(-1), out=size[tile])
+        return size
 
     def atom_curvature(self) -> Tensor:
         """Curvature of the log-likelihood along an average atom at x = 0: 2ρT·2/π for one bit."""

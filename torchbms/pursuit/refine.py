@@ -5,10 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbms._tensors import needs_gradient
 from torchbms.pursuit.chart import Chart, Rays
-from torchbms.pursuit.fit import needs_gradient, penalised_slope
+from torchbms.pursuit.fit import penalised_slope
 from torchbms.pursuit.newton import Slope, factorize, implicit_step, maximize
 from torchbms.pursuit.posterior import Posterior
+
+_TOLERANCE = 0.5
 
 
 class PathObjective(NamedTuple):
@@ -47,7 +50,9 @@ class PathObjective(NamedTuple):
 def refine(posterior: Posterior, rays: Rays) -> Rays:
     """The nearest maximum of h over all gains and directions."""
     system, objective = posterior.system, PathObjective.of(posterior, rays)
-    point = maximize(objective, rays.point(), system.fit_steps, may_sync=system.may_sync)
+    point = maximize(
+        objective, rays.point(), system.fit_steps, tolerance=_TOLERANCE, may_sync=system.may_sync
+    )
     return Rays.from_point(point, rays.used)
 
 

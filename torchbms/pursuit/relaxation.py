@@ -27,18 +27,19 @@ class SoftBandMaxima(TopK):
         separated = torch.full_like(eta.detach(), _SEPARATED)
         self.separated = BandMaxima(bands, separated, may_sync=may_sync, exhaustive=False)
 
-    def cells(self, z: Tensor, x: Support, count: int) -> Support:
-        size = power(z.detach())
+    def cells(self, size: Tensor, x: Support, count: int) -> Support:
         # The pool holds the choice of an empty band, that of a wide one, and two runners-up each.
-        largest = super().cells(z, x, count + 2)
-        pool = largest.union(self.separated.cells(z, x, count + 2))
-        coherence, ahead = self.separated.rivals(size, x, pool.cells, self.bands.widths)
-        score = _log_magnitude(z.gather(1, pool.cells)) + band_penalty(coherence, ahead, self.eta)
+        largest = super().cells(size, x, count + 2)
+        pool = largest.union(self.separated.cells(size, x, count + 2))
+        coherence, ahead = self.separated.rivals(size.detach(), x, pool.cells, self.bands.widths)
+        score = _log_magnitude(size.gather(1, pool.cells)) + band_penalty(
+            coherence, ahead, self.eta
+        )
         weights = _soft_top(score, pool.weights > 0, count)
         return pool._replace(weights=weights)
 
     def prune(self, x: Support, count: int) -> Support:
-        score = torch.where(x.weights > 0, _log_magnitude(x.gains), _ABSENT)
+        score = torch.where(x.weights > 0, _log_magnitude(power(x.gains)), _ABSENT)
         # A cell must have been selected and then kept.
         kept = x._replace(weights=x.weights * _soft_top(score, x.weights > 0, count))
         return kept.slots(score.argsort(dim=1, descending=True, stable=True)[:, : 2 * count])
@@ -50,8 +51,8 @@ def band_penalty(coherence: Tensor, ahead: Tensor, eta: Tensor) -> Tensor:
     return (logsigmoid((eta - coherence) / _MEMBERSHIP_WIDTH + 1) * ahead).sum(-1)
 
 
-def _log_magnitude(z: Tensor) -> Tensor:
-    return (power(z) + torch.finfo(z.dtype).tiny ** 0.5).log() / 2
+def _log_magnitude(size: Tensor) -> Tensor:
+    return (size + torch.finfo(size.dtype).tiny ** 0.5).log() / 2
 
 
 def _soft_top(score: Tensor, present: Tensor, count: int) -> Tensor:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchbms._batching import update
 from torchbms._tensors import power
 from torchbms.pursuit.bands import Bands
 from torchbms.pursuit.posterior import Support
@@ -11,9 +12,9 @@ from torchbms.pursuit.posterior import Support
 class TopK:
     """Keeps the largest entries, as GraSP and GraHTP do."""
 
-    def cells(self, z: Tensor, x: Support, count: int) -> Support:
-        """Choose `count` cells from scores z `[B, cells]`; they start with their value in x."""
-        _, cells = strongest(power(z.detach()), count)
+    def cells(self, size: Tensor, x: Support, count: int) -> Support:
+        """Choose `count` cells by |z|² `[B, cells]`; they start with their value in x."""
+        _, cells = strongest(size.detach(), count)
         return Support(cells, x.at(cells), torch.ones_like(cells, dtype=x.weights.dtype))
 
     def prune(self, x: Support, count: int) -> Support:
@@ -33,8 +34,8 @@ class BandMaxima(TopK):
         self.bands, self.eta, self.exhaustive = bands, eta, exhaustive
         self.widths = bands.widths_for(eta) if may_sync else bands.widths
 
-    def cells(self, z: Tensor, x: Support, count: int) -> Support:
-        cells, found = self.search(power(z.detach()), x, count)
+    def cells(self, size: Tensor, x: Support, count: int) -> Support:
+        cells, found = self.search(size.detach(), x, count)
         return Support(cells, x.at(cells) * found, found.to(x.weights.dtype))
 
     @torch.no_grad()
@@ -44,20 +45,27 @@ class BandMaxima(TopK):
         Only the strongest cells are tested: a main lobe's worth for each maximum. An exhaustive
         search widens that pool until it is sure, and the fixed-depth search does not.
         """
-        pool, total = count * self.bands.lobe_cells, size.shape[1]
-        pool = max(count, pool // 4) if self.exhaustive else pool
-        while True:
-            sizes, cells = strongest(size, min(pool, total))
-            coherence, ahead = self.rivals(size, x, cells, self.widths)
-            passed = ~(ahead & (coherence >= self.eta - self.bands.tie)).any(-1)
-            best = passed.argsort(dim=1, descending=True, stable=True)[:, :count]
-            found = passed.gather(1, best)
-            if not self.exhaustive or pool >= total:
-                break
-            if (found[:, -1:] & (sizes.gather(1, best[:, -1:]) > sizes[:, -1:])).all():
-                break
-            pool *= 4
-        return cells.gather(1, best), found
+        pool = min(count * self.bands.lobe_cells, size.shape[1])
+        return self._search(size, x, count, max(count, pool // 4) if self.exhaustive else pool)
+
+    def _search(
+        self, size: Tensor, x: Support | None, count: int, pool: int
+    ) -> tuple[Tensor, Tensor]:
+        sizes, cells = strongest(size, pool)
+        coherence, ahead = self.rivals(size, x, cells, self.widths)
+        passed = ~(ahead & (coherence >= self.eta - self.bands.tie)).any(-1)
+        best = passed.argsort(dim=1, descending=True, stable=True)[:, :count]
+        result = cells.gather(1, best), passed.gather(1, best)
+        if not self.exhaustive or pool >= size.shape[1]:
+            return result
+        sure = result[1][:, -1] & (sizes.gather(1, best)[:, -1] > sizes[:, -1])
+        return update(
+            lambda rest, _: self._search(*rest, count, 4 * pool),
+            (size, x),
+            result,
+            skip=sure,
+            may_sync=True,
+        )
 
     def rivals(
         self, size: Tensor, x: Support | None, cells: Tensor, widths: tuple[int, int]

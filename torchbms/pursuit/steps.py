@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchbms._batching import choose, update
+from torchbms.physics.probit import Likelihood
 from torchbms.pursuit.fit import fit_support
 from torchbms.pursuit.line_search import backtrack
 from torchbms.pursuit.posterior import Posterior, Support
@@ -18,8 +19,9 @@ def grasp_step(
     debias: bool = True,
 ) -> Support:
     """Algorithm 2. With `kappa`, pruning looks at `x + κ (b - x)` in place of the merged fit b."""
-    gradient, likelihood = posterior.gradient(x)
-    merged = x.union(select.cells(gradient, x, 2 * num_paths))
+    likelihood = posterior.likelihood(posterior.support_signal(x))
+    size = posterior.power_map(Posterior.gradient, x, likelihood.score)
+    merged = x.union(select.cells(size, x, 2 * num_paths))
     b = fit_support(posterior, merged, likelihood)
     if kappa is not None:
         b = b._replace(gains=merged.gains + kappa[:, None] * (b.gains - merged.gains))
@@ -31,13 +33,21 @@ def grahtp_step(
     posterior: Posterior, x: Support, select: TopK, num_paths: int, kappa: Tensor | float | None
 ) -> Support:
     """Algorithm 3, with κ in units of one over an atom's curvature; `None` backtracks."""
-    gradient, likelihood = posterior.gradient(x)
+    likelihood = posterior.likelihood(posterior.support_signal(x))
+    size = posterior.power_map(_ascent, x, likelihood, kappa)
+    return _refit(posterior, select.cells(size, x, num_paths), x)
+
+
+def _ascent(
+    posterior: Posterior, x: Support, likelihood: Likelihood, kappa: Tensor | float | None
+) -> Tensor:
+    """z = x + κ∇h(x)."""
+    gradient = posterior.gradient(x, likelihood.score)
     if kappa is None:
         step = backtrack(posterior, x, gradient, likelihood)
     else:
         step = kappa / posterior.atom_curvature()
-    z = x.add_to(step[:, None] * gradient)
-    return _refit(posterior, select.cells(z, x, num_paths), x)
+    return x.add_to(step[:, None] * gradient)
 
 
 def _refit(posterior: Posterior, new: Support, x: Support) -> Support:
