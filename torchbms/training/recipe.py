@@ -1,11 +1,15 @@
 """`torchbms train`: a YAML recipe, run by LightningCLI."""
 
+import codecs
 import inspect
+import itertools
+import json
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+import yaml
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
@@ -14,6 +18,7 @@ from torchbms.estimators.base import Estimator
 from torchbms.estimators.gridless import GridlessBMS
 from torchbms.estimators.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
 from torchbms.files.checkpoint import EXPORT_NAME, load_pretrained, newest, save_estimator
+from torchbms.files.containers import FileError, first_bytes
 from torchbms.files.output import check_output, check_version
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import MIMOOperator
@@ -101,6 +106,29 @@ class _RecipeCLI(LightningCLI):
         return super().instantiate_trainer(**kwargs)
 
 
+def _with_recipes_inline(arguments: list[str]) -> list[str]:
+    """Read each `--config` here, because the parser takes only plain UTF-8."""
+    arguments = [
+        part for a in arguments for part in (a.split("=", 1) if a.startswith("--config=") else [a])
+    ]
+    for index, (flag, name) in enumerate(itertools.pairwise(arguments.copy()), 1):
+        if flag in ("-c", "--config"):
+            first_bytes(Path(name))
+            data = Path(name).read_bytes()
+            wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+            text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+            try:
+                recipe = yaml.safe_load(text)
+            except yaml.YAMLError as error:
+                raise FileError(f"{name} is not valid YAML: {error}") from None
+            if not isinstance(recipe, dict):
+                raise FileError(f"{name} is not a recipe: it has no 'key: value' lines")
+            arguments[index] = json.dumps(recipe, default=str, ensure_ascii=False)
+            if "\ufffd" in arguments[index]:  # in a comment it does no harm
+                raise FileError(f"{name} has a value in an unknown encoding; save it as UTF-8")
+    return arguments
+
+
 def train(arguments: list[str]) -> None:
     """Parse a recipe with its overrides, fit, and export the estimator."""
     # Lightning's advice about its own arguments and about more workers does not apply here.
@@ -110,7 +138,7 @@ def train(arguments: list[str]) -> None:
     cli = _RecipeCLI(
         EstimatorModule,
         ChannelDataModule,
-        args=arguments,
+        args=_with_recipes_inline(arguments),
         run=False,
         auto_configure_optimizers=False,
         seed_everything_default=0,

@@ -1,0 +1,144 @@
+import dataclasses
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+
+import torchbms as tb
+from tests.support import draw, ula
+from torchbms.cli import main
+from torchbms.experiments import Study, read_scores, sweep
+
+SMALL = tb.FrontEnd(rx=8, tx=8)
+FLAGS = ["sweep", "--rx", "8", "--tx", "8", "--num-paths", "2", "--num-channels", "120", "--quiet"]
+
+
+class Matched(torch.nn.Module):
+    """A user's estimator, which returns a bare tensor."""
+
+    calls = 0
+
+    def __init__(self, operator, gain=0.05):
+        super().__init__()
+        self.operator, self.gain = operator, gain
+
+    def forward(self, signs, snr_db):
+        Matched.calls += 1
+        return self.gain * signs @ self.operator.pilots.mH
+
+
+def untimed(folder):
+    return [
+        str(dataclasses.replace(score, ms_per_channel=0))
+        for score in read_scores(folder / "scores.csv")
+    ]
+
+
+@pytest.fixture(scope="module")
+def plain(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("plain")
+    assert main([*FLAGS, "--out", str(folder)]) == 0
+    return folder
+
+
+def test_a_sweep_writes_a_table_and_figures(plain):
+    for name in ("nmse", "rate", "time"):
+        assert (plain / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (plain / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+    at_20 = {
+        score.method: score for score in read_scores(plain / "scores.csv") if score.value == 20
+    }
+    assert at_20["GridlessBMS"].nmse_db_high < at_20["BMSGraSP"].nmse_db_low
+    assert at_20["Cramér-Rao bound"].nmse_db < at_20["BMSGraSP"].nmse_db
+
+
+def test_a_killed_sweep_resumes_to_the_same_scores(plain, tmp_path):
+    process = subprocess.Popen([sys.executable, "-m", "torchbms", *FLAGS, "--out", tmp_path])
+    while process.poll() is None and len(list(tmp_path.rglob("*.npy"))) < 4:
+        time.sleep(0.01)
+    process.kill()
+    assert process.wait() == -signal.SIGKILL
+    damaged, *finished = sorted(tmp_path.rglob("*.npy"))
+    damaged.write_bytes(damaged.read_bytes()[:150])
+    written = [path.stat().st_mtime_ns for path in finished]
+    assert main([*FLAGS, "--out", str(tmp_path)]) == 0
+    assert untimed(tmp_path) == untimed(plain)
+    assert written == [path.stat().st_mtime_ns for path in finished]
+
+
+def test_two_ranks_give_the_same_scores(plain, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port} -m torchbms"
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+    subprocess.run(
+        [sys.executable, *launcher.split(), *FLAGS, "--out", tmp_path],
+        check=True,
+        env=environment,
+        timeout=300,
+    )
+    assert untimed(tmp_path) == untimed(plain)
+
+
+def test_own_modules_see_the_same_samples_and_rerun_only_when_changed(tmp_path):
+    study = Study(front_end=SMALL, values=[5], num_channels=10)
+
+    def run(gain):
+        Matched.calls = 0
+        scores = sweep(
+            {"built": Matched(SMALL.operator(), gain), "factory": Matched},
+            study,
+            tmp_path,
+            progress=False,
+        )
+        return Matched.calls > 0, scores[0].nmse_db == scores[1].nmse_db
+
+    assert [run(0.05), run(0.05), run(0.1)] == [(True, True), (False, True), (True, False)]
+
+
+@pytest.mark.parametrize(
+    ("axis", "values"), [("pilot_length", [8, 64]), ("num_paths", [6, 1]), ("grid", [8, 32])]
+)
+def test_each_axis_moves_the_error(tmp_path, axis, values):
+    study = Study(axis=axis, values=values, front_end=SMALL, num_paths=2, num_channels=40)
+    worse, better, *_ = sweep(["bmsgrasp"], study, tmp_path, progress=False)
+    assert better.nmse_db < worse.nmse_db - 1
+
+
+def test_a_users_file_and_checkpoint(tmp_path):
+    np.save(tmp_path / "h.npy", draw(ula(8, 10), 7, 0.0)[1].numpy())
+    tb.save_estimator(tb.UnrolledBMSGraSP(ula(), 4, num_layers=19), tmp_path / "mine.safetensors")
+    study = Study(
+        front_end=SMALL,
+        values=[10],
+        num_paths=2,
+        num_channels=9,
+        file=tb.ChannelFile(str(tmp_path / "h.npy")),
+    )
+    mine, classical, perfect = sweep(
+        [str(tmp_path / "mine.safetensors"), "bmsgrasp"], study, tmp_path, progress=False
+    )
+    assert mine.nmse_db == pytest.approx(classical.nmse_db, abs=0.01)
+    assert (perfect.method, perfect.channels) == ("Perfect CSI", 9)
+
+
+@pytest.mark.parametrize(
+    ("methods", "axis", "message"),
+    [
+        (["gamp"], "snr_db", "unknown method"),
+        (["nowhere:thing"], "snr_db", "cannot load"),
+        ({"a": tb.BMSGraSP(ula(8, 10), 2)}, "grid", "factory"),
+        ({"a": tb.BMSGraSP(ula(8, 12), 2)}, "snr_db", "other pilots"),
+    ],
+)
+def test_bad_methods_fail_before_any_work(tmp_path, methods, axis, message):
+    with pytest.raises(ValueError, match=message):
+        sweep(methods, Study(axis=axis, values=[16], front_end=SMALL), tmp_path)
+    assert not list(tmp_path.iterdir())

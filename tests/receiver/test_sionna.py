@@ -1,0 +1,70 @@
+import math
+
+import pytest
+import torch
+
+import torchbms as tb
+from tests.support import randn, rng
+from torchbms.receiver import ExactDetector, from_sionna, modulate
+
+phy = pytest.importorskip("sionna.phy", reason="the sionna extra is not installed")
+tr38901 = pytest.importorskip("sionna.phy.channel.tr38901")
+CARRIER = 28e9
+
+
+def panel(rows, columns):
+    return tr38901.AntennaArray(rows, columns, "single", "V", "omni", CARRIER, device="cpu")
+
+
+def single_path(rx, tx, arrival, departure):
+    """Sionna's coefficients for one ray, at (elevation, azimuth) in radians."""
+    one = torch.ones(1, 1, 1, 1, 1)
+    rays = tr38901.Rays(
+        delays=0 * one[0],
+        powers=one[0],
+        aoa=arrival[1] * one,
+        aod=departure[1] * one,
+        zoa=(math.pi / 2 - arrival[0]) * one,
+        zod=(math.pi / 2 - departure[0]) * one,
+        xpr=1e9 * one,
+    )
+    link, zeros = one[0, 0], torch.zeros(1, 1, 3)
+    topology = tr38901.Topology(zeros, "rx", link, link, link, link, link < 0, link, zeros, zeros)
+    generator = tr38901.ChannelCoefficientsGenerator(CARRIER, tx, rx, False, device="cpu")
+    return generator(1, 1.0, link, rays, topology)[0].permute(0, 2, 4, 1, 5, 3, 6)
+
+
+@pytest.mark.parametrize(("rx", "tx"), [((1, 16), (1, 12)), ((4, 6), (3, 4))])
+def test_a_path_comes_back_at_its_signed_angles(rx, tx):
+    arrival, departure = (0.2, 0.5), (-0.4, -0.3)
+    a = single_path(panel(*rx), panel(*tx), arrival, departure)
+    channel = from_sionna(a, rx_rows=rx[0], tx_rows=tx[0], mean_energy=1)
+    operator = tb.FrontEnd(rx=rx if rx[0] > 1 else rx[1], tx=tx if tx[0] > 1 else tx[1]).operator()
+    paths = tb.GridlessBMS(operator, 1)(
+        tb.observe(operator, channel, 20.0, generator=rng()), 20.0
+    ).paths
+    assert float(channel.norm()) == pytest.approx(1, rel=1e-3)
+    for found, (elevation, azimuth) in zip(paths[1:], (arrival, departure), strict=True):
+        expected = [math.sin(elevation), math.cos(elevation) * math.sin(azimuth)]
+        assert found.flatten().tolist() == pytest.approx(expected[-found.numel() :], abs=0.02)
+
+
+def test_a_subcarrier_equals_sionnas_ofdm_channel():
+    a, tau = tr38901.CDL("A", 1e-7, CARRIER, panel(1, 4), panel(1, 6), "uplink", device="cpu")(
+        3, 2, 1e3
+    )
+    response = phy.channel.cir_to_ofdm_channel(torch.tensor([2e6]), a, tau).transpose(-1, -2)
+    channel = from_sionna(a, tau, frequency=2e6)
+    assert channel.shape == (3, 2, 6, 4)
+    torch.testing.assert_close(channel, from_sionna(response), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("order", [2, 4, 6, 8])
+def test_constellations_and_llr_signs_are_sionnas(order):
+    bits = torch.randint(2, (1, 50 * order), generator=rng()).float()
+    symbols = modulate(bits, order)
+    torch.testing.assert_close(symbols, phy.mapping.Mapper("qam", order, device="cpu")(bits))
+    received = symbols + randn(1, 50).to(symbols.dtype)
+    ours = ExactDetector(order, adc=tb.IdealADC())(received, torch.ones(1, 1) + 0j, 0.0)
+    theirs = phy.mapping.Demapper("app", "qam", order, device="cpu")(received, torch.tensor(1.0))
+    torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=1e-4)
