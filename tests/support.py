@@ -100,7 +100,6 @@ def check_direction(function, point, seed=0, step=1e-6, rel=1e-4):
         difference = (function(point + step * direction) - function(point - step * direction)) / (
             2 * step
         )
-    assert abs(float(difference)) > 1e-8
-    assert float((gradient.conj() * direction).real.sum()) == pytest.approx(
-        float(difference), rel=rel
-    )
+    expected, found = float(difference), float((gradient.conj() * direction).real.sum())
+    assert abs(expected) > 1e-8, "the function is flat here"
+    assert found == pytest.approx(expected, rel=rel), f"autograd {found}, difference {expected}"

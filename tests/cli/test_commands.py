@@ -84,14 +84,11 @@ def test_a_capture_carries_its_front_end(run, flags):
 
 
 def test_flags_describe_a_bare_file(run):
-    run(
-        "simulate --out c.npz --rx 4x4 --tx 8 --spacing 0.4 --bits 2 --input-power 5 --num-channels 4"
-    )
+    hardware = "--rx 4x4 --tx 8 --spacing 0.4 --bits 2 --input-power 5"
+    run(f"simulate --out c.npz --num-channels 4 {hardware}")
     np.save("y.npy", np.load("c.npz")["signs"])
     run("estimate c.npz --out a.npz")
-    run(
-        "estimate y.npy --out b.npz --pilots zadoff-chu --rx 4x4 --tx 8 --spacing 0.4 --bits 2 --input-power 5 --snr-db 10"
-    )
+    run(f"estimate y.npy --out b.npz --pilots zadoff-chu --snr-db 10 {hardware}")
     np.testing.assert_allclose(np.load("a.npz")["sin_aoa"], np.load("b.npz")["sin_aoa"], atol=1e-5)
 
 

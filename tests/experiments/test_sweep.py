@@ -16,7 +16,7 @@ from torchbms.cli import main
 from torchbms.experiments import Study, read_scores, sweep
 
 SMALL = tb.FrontEnd(rx=8, tx=8)
-FLAGS = ["sweep", "--rx", "8", "--tx", "8", "--num-paths", "2", "--num-channels", "120", "--quiet"]
+FLAGS = ["sweep", "--rx", "24", "--tx", "8", "--num-paths", "2", "--num-channels", "120", "--quiet"]
 
 
 class Matched(torch.nn.Module):
@@ -76,7 +76,8 @@ def test_two_ranks_give_the_same_scores(plain, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    launcher = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port} -m torchbms"
+    launcher = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1"
+    launcher += f" --master-port {port} -m torchbms"
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
     subprocess.run(
         [sys.executable, *launcher.split(), *FLAGS, "--out", tmp_path],
@@ -104,7 +105,7 @@ def test_own_modules_see_the_same_samples_and_rerun_only_when_changed(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("axis", "values"), [("pilot_length", [8, 64]), ("num_paths", [6, 1]), ("grid", [8, 32])]
+    ("axis", "values"), [("pilot_length", [8, 64]), ("num_paths", [12, 2]), ("grid", [8, 32])]
 )
 def test_each_axis_moves_the_error(tmp_path, axis, values):
     study = Study(axis=axis, values=values, front_end=SMALL, num_paths=2, num_channels=40)

@@ -99,8 +99,8 @@ def test_too_many_combinations_are_refused():
 @pytest.mark.parametrize("adc", [tb.IdealADC(), tb.OneBitADC()])
 def test_a_bit_loss_reaches_pilots_kappa_and_eta(name, adc):
     operator = tb.MIMOOperator(tb.LearnablePilots(phases(6, 9)), 8)
-    receiver = Receiver(tb.UnrolledBMSGraHTP(operator, 2, 1, adc=adc), num_streams=2)
-    channel, bits, name = draw(operator, 12, 0.0)[1], random_bits(12, 2, 16), f"estimator.{name}"
+    receiver = Receiver(tb.UnrolledBMSGraHTP(operator, 2, 1, adc=adc))
+    channel, bits, name = draw(operator, 12, 0.0)[1], random_bits(12, 1, 32), f"estimator.{name}"
 
     def loss(value):
         llrs = torch.func.functional_call(

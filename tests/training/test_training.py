@@ -18,7 +18,10 @@ from torchbms.training import ChannelDataModule, EstimatorModule, ReceiverModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
-SMALL = "--system.rx 8 --system.tx 8 --data.batch_size 4 --data.val_size 4 --data.val_snr_db [0,10] --trainer.enable_progress_bar false --trainer.accelerator cpu --trainer.val_check_interval 2"
+SMALL = """
+--system.rx 8 --system.tx 8 --data.batch_size 4 --data.val_size 4 --data.val_snr_db [0,10]
+--trainer.enable_progress_bar false --trainer.accelerator cpu --trainer.val_check_interval 2
+"""
 
 
 def trainer(**options):

@@ -94,7 +94,8 @@ class GridlessBMS(Estimator):
     def classical(self) -> Estimator | None:
         if self.gates is None:
             return None
-        return GridlessBMS(self.operator, adc=self.adc, **self.settings() | {"gates": "hard"})
+        settings: dict[str, Any] = self.settings() | {"gates": "hard"}
+        return GridlessBMS(self.operator, adc=self.adc, **settings)
 
     def _learns_scale(self) -> bool:
         return True

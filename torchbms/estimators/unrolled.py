@@ -104,8 +104,10 @@ class _Unrolled(Estimator):
         bands = Bands(system, self.base_eta, self._widths)
         etas = list(self._eta(bands))
         etas.insert(0, etas[0])
+        # The paper's η lies exactly on a jump of hard selection; training starts just inside it.
+        inside = 1 - 1e-3 * self.training
         hard = [
-            BandMaxima(bands, eta.detach(), may_sync=system.may_sync, exhaustive=False)
+            BandMaxima(bands, inside * eta.detach(), may_sync=system.may_sync, exhaustive=False)
             for eta in etas
         ]
         soft = [

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbms import _checks
+from torchbms._batching import chunks
 from torchbms._tensors import as_complex, as_real
 from torchbms.physics.adc import ADC, LEVEL_TOLERANCE, ROOT2
 from torchbms.physics.probit import Likelihood, density, interval
@@ -70,10 +71,11 @@ class FewBitADC(ADC):
 
     def fisher(self, signal: Tensor) -> Tensor:
         total = torch.zeros_like(signal)
-        for level in self.levels:
-            reading = self.read(as_complex(signal.new_full((1, 2), level, dtype=torch.float64)))
-            value, score, _ = self._likelihood(signal, reading, None)
-            total = total + value.exp() * score * score
+        levels = signal.new_tensor(self.levels, dtype=torch.float64) * (1 + 1j)
+        readings = self.read(levels.view(-1, *[1] * (signal.ndim - 1)))
+        for piece in chunks(len(levels), 16 * 8 * signal.numel(), signal):
+            value, score, _ = self._likelihood(signal, readings[piece], None)
+            total = total + (value.exp() * score * score).sum(0)
         return total
 
     def arrays(self) -> dict[str, Tensor]:

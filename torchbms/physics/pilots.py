@@ -117,11 +117,16 @@ def despread(samples: Tensor, pilots: Tensor) -> Tensor:
     """Y Sᴴ for samples `[..., M, T]`: the adjoint of `transmit`."""
     match _structure(pilots, samples):
         case "circulant":
-            spectrum = torch.fft.fft(samples) * torch.fft.fft(pilots[0]).conj()
-            return torch.fft.ifft(spectrum)[..., : len(pilots)]
+            return circular_despread(samples, pilots)
         case "dft":
             return torch.fft.ifft(samples, norm="forward")[..., : len(pilots)]
     return samples @ pilots.conj_physical().mT
+
+
+def circular_despread(samples: Tensor, pilots: Tensor) -> Tensor:
+    """Y Sᴴ for pilots whose rows are circular shifts of the first."""
+    spectrum = torch.fft.fft(samples) * torch.fft.fft(pilots[0]).conj()
+    return torch.fft.ifft(spectrum)[..., : len(pilots)]
 
 
 def _structure(pilots: Tensor, operand: Tensor) -> str | None:

@@ -11,10 +11,14 @@ from torchbms.receiver.link import Receiver
 from torchbms.training.data import Batch
 from torchbms.training.scored import ScoredModule
 
+_FLOOR = 0.01  # nats per bit; a channel that is already this good has little left to teach
+
 
 class ReceiverModule(ScoredModule):
     """Trains a `Receiver` on bit cross-entropy, and logs that and the BER per pilot SNR.
 
+    The loss averages the log of each channel's cross-entropy. The plain mean is ruled by the
+    confident errors that follow a wrong estimate, and would train the estimate towards zero.
     The pilots are sent at the SNR of the `ChannelDataModule`.
 
     Args:
@@ -39,7 +43,7 @@ class ReceiverModule(ScoredModule):
         self.num_symbols = _checks.count("num_symbols", num_symbols)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        loss = self._scores(batch)["cross_entropy"].mean()
+        loss = (self._scores(batch)["cross_entropy"] + _FLOOR).log().mean()
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.channel))
         return loss
 

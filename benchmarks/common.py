@@ -1,0 +1,65 @@
+"""What the benchmarks share."""
+
+import runpy
+import time
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from types import SimpleNamespace
+
+import torch
+from torch import Tensor
+
+import torchbms as tb
+from torchbms.physics.adc import ADC
+
+
+def load_reference(path: Path) -> SimpleNamespace:
+    """The NumPy transcription of the paper, from its file."""
+    return SimpleNamespace(**runpy.run_path(str(path)))
+
+
+def draw(
+    operator: tb.MIMOOperator,
+    count: int,
+    snr_db: float,
+    seed: int,
+    num_paths: int = 4,
+    adc: ADC | None = None,
+) -> tuple[tb.Paths, Tensor, Tensor]:
+    """Paths, channels and samples."""
+    generator = torch.Generator().manual_seed(seed)
+    paths = tb.random_paths(operator, num_paths, count, generator=generator)
+    channel = operator.channel(paths)
+    return paths, channel, tb.observe(operator, channel, snr_db, adc=adc, generator=generator)
+
+
+def best_times(
+    jobs: Mapping[str, Callable[[], object]], rounds: int, device: str = "cpu"
+) -> dict[str, float]:
+    """The least time of each job in seconds. Jobs take turns, so a slow spell hits them all."""
+    best = dict.fromkeys(jobs, float("inf"))
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            start = time.perf_counter()
+            job()
+            if device != "cpu":
+                torch.accelerator.synchronize()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return best
+
+
+def heading(*cells: object) -> None:
+    """Start a Markdown table."""
+    print()
+    row(*cells)
+    print("|" + "---|" * len(cells))
+
+
+def row(*cells: object) -> None:
+    """One line of a Markdown table."""
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def decibels(values: Iterable[Tensor | float]) -> list[str]:
+    """Figures in dB as table cells."""
+    return [f"{float(value):.2f}".replace("-", "−") for value in values]
