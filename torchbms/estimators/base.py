@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -83,7 +83,7 @@ class Estimator(nn.Module):
             raise ValueError(f"{type(self).__name__} needs snr_db; only GridlessBMS works without")
         batch = signs.shape[:-2]
         amplitude = _checks.amplitude(0.0 if snr_db is None else snr_db, signs)
-        record = needs_gradient(signs, amplitude, *self.parameters(), *self.buffers())
+        record = needs_gradient(signs, amplitude, *self._differentiable(), *self.buffers())
         flat = (signs.reshape(-1, *signs.shape[-2:]), amplitude.flatten())
         with full_precision(signs), torch.set_grad_enabled(record):
             estimate = self._run(*flat, known_snr=snr_db is not None)
@@ -107,6 +107,10 @@ class Estimator(nn.Module):
 
     def _system(self, may_sync: bool = True) -> System:
         return System(self._search_operator(), self.adc, may_sync, self.fit_steps)
+
+    def _differentiable(self) -> Iterator[Tensor]:
+        """The parameters that the result is a smooth function of."""
+        return self.parameters()
 
     def _learns_scale(self) -> bool:
         return False

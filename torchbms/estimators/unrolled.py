@@ -1,6 +1,7 @@
 """BMSGraSP and BMSGraHTP unrolled into layers with a learnable κ and η."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -96,6 +97,9 @@ class _Unrolled(Estimator):
 
     def _step(self, posterior: Posterior, x: Support, select: TopK, kappa: Tensor) -> Support:
         raise NotImplementedError
+
+    def _differentiable(self) -> Iterator[Tensor]:
+        return self.parameters() if self.training else self.operator.parameters()
 
     def _eta(self, bands: Bands) -> Tensor:
         return (bands.eta ** self.log_eta_exponent.exp()).expand(self.num_layers)

@@ -1,0 +1,162 @@
+"""The promises: a stable API, stored files that keep opening, docs that run, and layers."""
+
+import ast
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+
+import torchbms as tb
+from tests.support import ROOT, SAMPLES
+from torchbms.cli import main
+from torchbms.experiments import Study, read_scores, sweep
+from torchbms.files.capture import read_capture
+
+API = runpy.run_path(str(ROOT / "tools/api_reference.py"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+KAPPAS = [1.88377, 1.88415]  # of the stored training run
+# Each may import only from those before it.
+LAYERS = """
+_version _checks _tensors _batching physics pursuit estimators metrics receiver files methods
+training experiments cli __main__ __init__
+"""
+
+
+def test_public_signatures_are_pinned():
+    """A released line may gain optional keywords; any other change breaks users."""
+    current = [f"{module}.{API['signature'](name, item)}" for module, name, item in API["public"]()]
+    assert current == (SAMPLES / "signatures.txt").read_text().splitlines()
+
+
+def test_the_api_page_is_current():
+    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == API["reference"]()
+
+
+def test_imports_run_only_downwards():
+    layers = LAYERS.split()
+    for path in (ROOT / "torchbms").rglob("*.py"):
+        own = layers.index(path.relative_to(ROOT).parts[1].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchbms"):
+                for alias in node.names:
+                    assert layers.index(f"{node.module}.{alias.name}".split(".")[1]) <= own, path
+
+
+def test_importing_loads_neither_lightning_nor_matplotlib():
+    script = "import sys, torchbms; print(*{name.split('.')[0] for name in sys.modules})"
+    loaded = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert "torch" in loaded
+    assert not {"lightning", "matplotlib"} & set(loaded)
+
+
+@pytest.mark.parametrize(("suffix", "load"), [("npz", np.load), ("mat", scipy.io.loadmat)])
+def test_version_1_captures_and_results(tmp_path, suffix, load):
+    capture = read_capture(SAMPLES / f"capture-v1.{suffix}")
+    assert (capture.signs.shape, capture.operator.rx.shape, capture.snr_db.tolist()) == (
+        (2, 6, 8),
+        (2, 3),
+        [15, 15],
+    )
+    assert (
+        main(
+            [
+                "estimate",
+                str(SAMPLES / f"capture-v1.{suffix}"),
+                "--out",
+                str(tmp_path / f"a.{suffix}"),
+            ]
+        )
+        == 0
+    )
+    stored, fresh = load(SAMPLES / f"result-v1.{suffix}"), load(tmp_path / f"a.{suffix}")
+    for name in (name for name in stored if not name.startswith("__")):
+        assert (fresh[name].shape, fresh[name].dtype) == (stored[name].shape, stored[name].dtype)
+    np.testing.assert_allclose(fresh["channel"], stored["channel"], atol=0.02)
+
+
+def test_version_1_checkpoints_recipe_and_resume(tmp_path):
+    for name in ("checkpoint-v1.safetensors", "run-v1.ckpt"):
+        estimator = tb.load_pretrained(SAMPLES / name)
+        assert estimator.kappa.tolist() == pytest.approx(KAPPAS, rel=1e-4)
+    capture = read_capture(SAMPLES / "capture-v1.npz")
+    gated = tb.load_pretrained(SAMPLES / "gates-v1.safetensors", capture.operator, adc=capture.adc)
+    with torch.no_grad():
+        assert float(
+            tb.nmse_db(gated(capture.signs, 15.0).channel, capture.channel)
+        ) == pytest.approx(-19.67, abs=0.1)
+    flags = [
+        "--config",
+        SAMPLES / "recipe-v1.yaml",
+        "--resume",
+        SAMPLES / "run-v1.ckpt",
+        "--out",
+        tmp_path,
+    ]
+    assert main(["train", *map(str, flags), "--trainer.max_steps", "3"]) == 0
+    assert tb.load_pretrained(tmp_path).kappa.tolist() == pytest.approx(KAPPAS, rel=0.05)
+
+
+def test_version_1_sweep(tmp_path):
+    stored = read_scores(SAMPLES / "scores-v1.csv")
+    study = Study(front_end=tb.FrontEnd(rx=8, tx=8), values=[0, 10], num_channels=5)
+    fresh = sweep(["bmsgrasp"], study, tmp_path, progress=False)
+    assert [score.method for score in stored] == [score.method for score in fresh]
+    np.testing.assert_allclose(
+        *([(s.nmse_db, s.rate) for s in table] for table in (stored, fresh)), atol=0.05
+    )
+
+
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if re.search("```python|\n\\$ torchbms", p.read_text(encoding="utf-8"))],
+    ids=lambda page: page.name,
+)
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    """Python blocks share one namespace; commands run where they start with a `$` prompt."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "training").symlink_to(ROOT / "training")
+    namespace = {}
+    for language, code in re.findall(
+        r"```(python|console)\n(.*?)```", page.read_text(encoding="utf-8"), re.S
+    ):
+        if language == "python":
+            exec(code, namespace)
+        for command in re.findall(r"^\$ torchbms (.*)", code.replace("\\\n", ""), re.M):
+            assert main(shlex.split(command)) == 0
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "classical --antennas 16",
+        "train_unrolled --antennas 12 --steps 30",
+        "as_a_layer --antennas 16 --steps 30 --test-channels 200",
+        "coded_link --antennas 16",
+    ],
+)
+def test_examples_run_and_improve(command, tmp_path, monkeypatch, capsys):
+    name, *flags = command.split()
+    if name == "coded_link":
+        pytest.importorskip("sionna.phy", reason="the sionna extra is not installed")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name, *flags])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    before, after = map(
+        float,
+        re.findall(r"^(?:Before|After|GraSP|GridlessBMS): (\S+)", capsys.readouterr().out, re.M),
+    )
+    assert after < before
