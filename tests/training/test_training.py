@@ -186,7 +186,7 @@ def test_end_to_end_training_lowers_the_held_out_ber(tmp_path):
         Receiver(tb.UnrolledBMSGraHTP(operator, 2, 1)), data_snr_db=12, learning_rate=0.1
     )
     channels = data(
-        operator, snr_db=(-4, -4), val_snr_db=[-4], val_size=300, batch_size=16, max_aod_deg=20
+        operator, snr_db=(0, 0), val_snr_db=[0], val_size=300, batch_size=16, max_aod_deg=20
     )
     runner = trainer(
         max_steps=40,

@@ -102,10 +102,10 @@ def simulation(
         return system, None, None
     file = ChannelFile(
         options.channels,
-        options.channel_key,
-        options.batch_axis,
-        options.angle_unit,
-        options.normalize,
+        key=options.channel_key,
+        batch_axis=options.batch_axis,
+        angle_unit=options.angle_unit,
+        normalize=options.normalize,
     )
     sizes = [
         size[0] * size[1] if isinstance(size, tuple) else size for size in (options.rx, options.tx)

@@ -26,7 +26,7 @@ def run(options: argparse.Namespace) -> None:
     front_end, file, stored = simulation(options)
     operator, generator = front_end.operator(), seeded(options.seed, "simulate")
     num_rx, num_tx, length = operator.num_rx, operator.num_tx, operator.length
-    channel = None if file is None else file.matrices(operator, stored)
+    channel = None if file is None else file.matrices(operator, stored=stored)
     available = None if channel is None else len(channel)
     count = (available or 100) if options.num_channels is None else options.num_channels
     _checks.count("--num-channels", count, available)

@@ -48,7 +48,8 @@ class Estimator(nn.Module):
     `signs` is complex `[..., M, T]` and `snr_db` a number or `[...]`. The work is done in the
     operator's precision, also under autocast.
 
-    Every estimator takes these keyword options:
+    Its hooks are internal: an estimator of your own is any module with this call.
+    Every estimator here takes these keyword options:
 
     Args:
         adc: The ADC that produced the samples; `OneBitADC()` by default.
@@ -57,7 +58,7 @@ class Estimator(nn.Module):
 
     #: Runs a set number of steps and reads nothing back from an accelerator.
     fixed_depth = False
-    #: Most likelihood evaluations in one Newton fit.
+    #: Most Newton steps in one fit.
     fit_steps = 60
     _memo: tuple[object, System, Solver] | None = None
 

@@ -140,6 +140,8 @@ class GraHTP(_Pursuit):
 class BMSGraSP(GraSP):
     """The paper's Algorithm 2: `GraSP` that selects only band maxima.
 
+    Its other arguments are those of `GraSP`.
+
     Args:
         eta: Coherence threshold of a band, in (0, 1). `None` is the paper's rule: the largest
             value that leaves no cell alone in its band.
@@ -171,6 +173,8 @@ class BMSGraSP(GraSP):
 
 class BMSGraHTP(GraHTP):
     """The paper's Algorithm 3: `GraHTP` that selects only band maxima.
+
+    Its other arguments are those of `GraHTP`.
 
     Args:
         eta: Coherence threshold of a band, as in `BMSGraSP`.

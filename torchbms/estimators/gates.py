@@ -93,24 +93,20 @@ class PathGates(nn.Module):
     def _log_odds(
         self, posterior: Posterior, residual: Residual, rays: Rays, nats: Tensor, threshold: Tensor
     ) -> Tensor:
-        excess = nats - threshold
+        system, excess = posterior.system, nats - threshold
         real = torch.sigmoid(excess) * rays.used
         expected = posterior.prior_variance * posterior.atom_curvature() / 2
+        # Checkpoints hold weights for exactly these features, in this order.
         context = [
             real.sum(1).log1p(),  # how many paths there are
             (real * torch.sigmoid(3 - excess / threshold)).sum(1).log1p(),  # and how many are weak
             ((real * nats).sum(1) / threshold).log1p() / 2,
             (expected / threshold).log().clamp(-3, 6) / 2,
-            (
-                residual.weight
-                * posterior.system.atom_energy.mean()
-                / posterior.system.atom_information
-            ).log(),
+            (residual.weight * system.atom_energy.mean() / system.atom_information).log(),
         ]
         features = [torch.tanh(excess / 4), (nats / threshold).log1p()]
         # Angles that are uniform crowd their sines towards endfire.
-        operator = posterior.system.operator
-        for sines in operator.sides(operator.wrap(rays.directions)):
+        for sines in system.operator.sides(system.operator.wrap(rays.directions)):
             features.append(-(1.02 - sines.square().sum(-1).clamp(max=1)).log() / 2 - 0.3)
         features += [value[:, None].expand_as(nats) for value in context]
         hidden = torch.tanh(torch.stack([*features, torch.ones_like(nats)], -1) @ self.hidden.mT)

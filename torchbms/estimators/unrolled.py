@@ -37,7 +37,8 @@ class _Unrolled(Estimator):
         num_layers: Iterations after the start.
         kappa: Starting step size.
         eta: Starting band threshold; `None` is the paper's rule for the current pilots. What is
-            learned is its exponent, so the weights carry over to other grids and pilots.
+            learned is its exponent, so the weights carry over to other grids and pilots. A band
+            can grow to the main lobe that the pilots had at construction, or to its starting size.
         shared: Use one κ and one η for all layers.
         damping: Scales every κ by `curvature / (curvature + damping)`, so that steps are shorter
             at low SNR, where new candidates are mostly noise.

@@ -94,7 +94,10 @@ def read_scores(path: str | Path) -> list[Score]:
     """Load the `scores.csv` of a sweep, to plot it again or beside another."""
     fields = dataclasses.fields(Score)
     with open(path, encoding="utf-8-sig", newline="") as file:
-        rows = list(csv.DictReader(file))
+        try:
+            rows = list(csv.DictReader(file))
+        except UnicodeDecodeError:
+            raise FileError(f"{path} is not UTF-8, as a sweep writes it") from None
     scores = []
     for line, row in enumerate(rows, 2):
         try:

@@ -1,6 +1,6 @@
 """Read a user's channels: a stack of matrices, or gains and angles per path."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 import numpy as np
@@ -33,6 +33,7 @@ class ChannelFile:
     """
 
     path: str
+    _: KW_ONLY
     key: str | None = None
     batch_axis: BatchAxis | None = None
     angle_unit: AngleUnit | None = None
@@ -55,8 +56,8 @@ class ChannelFile:
             )
         return _matrices(file, variable or stacks[0], axis, size)
 
-    def matrices(self, operator: MIMOOperator, stored: Tensor | Paths | None = None) -> Tensor:
-        """The scaled channels `[K, M, N]` for the operator's arrays; `stored` is from `read`."""
+    def matrices(self, operator: MIMOOperator, *, stored: Tensor | Paths | None = None) -> Tensor:
+        """The scaled channels `[K, M, N]` for the operator's arrays; `stored` saves a read."""
         size = (operator.num_rx, operator.num_tx)
         stored = self.read(size) if stored is None else stored
         if isinstance(stored, Paths):

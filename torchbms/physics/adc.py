@@ -33,6 +33,9 @@ class ADC(nn.Module):
     is smoothed by a Gaussian of variance 1/2, so a sign becomes `erf`.
     """
 
+    def __init__(self) -> None:
+        super().__init__()
+
     def forward(self, received: Tensor) -> Tensor:
         _checks.complex_matrices("received", received, None, None)
         parts = as_real(received)

@@ -60,7 +60,7 @@ class FrontEnd:
         if self.dither and (self.bits != 1 or self.edges is not None):
             raise ValueError("dither needs a one-bit ADC; it cannot go with bits or edges")
 
-    def operator(self, learn_pilots: bool = False) -> MIMOOperator:
+    def operator(self, *, learn_pilots: bool = False) -> MIMOOperator:
         """The operator, in float32 on the CPU."""
         rx, tx = self._array(self.rx, stream=1), self._array(self.tx, stream=2)
         length = math.ceil(1.25 * tx.size) if self.pilot_length is None else self.pilot_length

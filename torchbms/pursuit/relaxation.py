@@ -32,11 +32,9 @@ class SoftBandMaxima(TopK):
         largest = super().cells(size, x, count + 2)
         pool = largest.union(self.separated.cells(size, x, count + 2))
         coherence, ahead = self.separated.rivals(size.detach(), x, pool.cells, self.bands.widths)
-        score = _log_magnitude(size.gather(1, pool.cells)) + band_penalty(
-            coherence, ahead, self.eta
-        )
-        weights = _soft_top(score, pool.weights > 0, count)
-        return pool._replace(weights=weights)
+        penalty = band_penalty(coherence, ahead, self.eta)
+        score = _log_magnitude(size.gather(1, pool.cells)) + penalty
+        return pool._replace(weights=_soft_top(score, pool.weights > 0, count))
 
     def prune(self, x: Support, count: int) -> Support:
         score = torch.where(x.weights > 0, _log_magnitude(power(x.gains)), _ABSENT)

@@ -101,24 +101,25 @@ class PathSearch:
         count = rays.used.sum(1)
         merit = residual.value + shrinkage - self.threshold * count
 
-        peaks, nats = propose(posterior, residual, self.select, PROPOSALS)
         own = power(rays.gains) * curvature.diagonal(0, 1, 2).real / 2
         weakest = torch.where(rays.used, own, torch.inf).amin(1)
+        # With every slot taken, a newcomer must displace the weakest path.
         price = torch.where(count < self.max_paths, self.threshold, weakest.maximum(self.threshold))
-        share = torch.where(
-            _near(posterior, peaks, rays, _NEARBY_BEAMWIDTHS).any(-1), _TRIAL_NEARBY, _TRIAL
-        )
-        worthwhile = (nats >= share * price[:, None]) & (
-            nats >= _SHADOW * nats.amax(1, keepdim=True)
-        )
-        peaks = peaks.only(peaks.used & worthwhile)
-        # One missing path leaves peaks on both sides of the path that absorbed it. Tried together
-        # they would all stay, as a needless three-way split, so the weaker ones wait.
-        crowded = _near(posterior, peaks, peaks, _CROWDED_BEAMWIDTHS).tril(-1).any(-1)
-        proposals = peaks.only(peaks.used & ~crowded)
+        proposals = self._trials(posterior, residual, rays, price)
         finished = ~proposals.used.any(1)
         rays = rays.resized(self.max_paths)
         return SearchState(rays, proposals, merit, posterior.prior_variance, rounds, finished)
+
+    def _trials(self, posterior: Posterior, residual: Residual, rays: Rays, price: Tensor) -> Rays:
+        peaks, nats = propose(posterior, residual, self.select, PROPOSALS)
+        nearby = _near(posterior, peaks, rays, _NEARBY_BEAMWIDTHS).any(-1)
+        promising = nats >= torch.where(nearby, _TRIAL_NEARBY, _TRIAL) * price[:, None]
+        shadowed = nats < _SHADOW * nats.amax(1, keepdim=True)
+        peaks = peaks.only(peaks.used & promising & ~shadowed)
+        # One missing path leaves peaks on both sides of the path that absorbed it. Tried together
+        # they would all stay, as a needless three-way split, so the weaker ones wait.
+        crowded = _near(posterior, peaks, peaks, _CROWDED_BEAMWIDTHS).tril(-1).any(-1)
+        return peaks.only(peaks.used & ~crowded)
 
 
 def _refine_unless(settled: Tensor, posterior: Posterior, rays: Rays) -> Rays:
@@ -136,8 +137,7 @@ def _near(posterior: Posterior, peaks: Rays, rays: Rays, beamwidths: float) -> T
     operator = posterior.system.operator
     gaps = operator.wrap(peaks.directions[:, :, None] - rays.directions[:, None]).abs()
     close = rays.used[:, None]
-    for gap, width in zip(
-        gaps.unbind(-1), operator.rx.beamwidths + operator.tx.beamwidths, strict=True
-    ):
+    widths = operator.rx.beamwidths + operator.tx.beamwidths
+    for gap, width in zip(gaps.unbind(-1), widths, strict=True):
         close = close & (gap < beamwidths * width)
     return close

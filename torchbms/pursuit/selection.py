@@ -1,9 +1,11 @@
 """Hard selection: the paper's Algorithm 1, and plain top-k."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchbms._batching import update
+from torchbms._batching import chunks, update
 from torchbms._tensors import power
 from torchbms.pursuit.bands import Bands
 from torchbms.pursuit.posterior import Support
@@ -52,8 +54,9 @@ class BandMaxima(TopK):
         self, size: Tensor, x: Support | None, count: int, pool: int
     ) -> tuple[Tensor, Tensor]:
         sizes, cells = strongest(size, pool)
-        coherence, ahead = self.rivals(size, x, cells, self.widths)
-        passed = ~(ahead & (coherence >= self.eta - self.bands.tie)).any(-1)
+        # Wide bands have thousands of members, so long pools are tested in parts.
+        parts = chunks(cells.shape[1], 32 * len(cells) * math.prod(self.widths), size)
+        passed = torch.cat([self._passes(size, x, cells[:, part]) for part in parts], 1)
         best = passed.argsort(dim=1, descending=True, stable=True)[:, :count]
         result = cells.gather(1, best), passed.gather(1, best)
         if not self.exhaustive or pool >= size.shape[1]:
@@ -66,6 +69,10 @@ class BandMaxima(TopK):
             skip=sure,
             may_sync=True,
         )
+
+    def _passes(self, size: Tensor, x: Support | None, cells: Tensor) -> Tensor:
+        coherence, ahead = self.rivals(size, x, cells, self.widths)
+        return ~(ahead & (coherence >= self.eta - self.bands.tie)).any(-1)
 
     def rivals(
         self, size: Tensor, x: Support | None, cells: Tensor, widths: tuple[int, int]

@@ -20,8 +20,8 @@ def grasp_step(
 ) -> Support:
     """Algorithm 2. With `kappa`, pruning looks at `x + κ (b - x)` in place of the merged fit b."""
     likelihood = posterior.likelihood(posterior.support_signal(x))
-    size = posterior.power_map(Posterior.gradient, x, likelihood.score)
-    merged = x.union(select.cells(size, x, 2 * num_paths))
+    gradient_power = posterior.power_map(Posterior.gradient, x, likelihood.score)
+    merged = x.union(select.cells(gradient_power, x, 2 * num_paths))
     b = fit_support(posterior, merged, likelihood)
     if kappa is not None:
         b = b._replace(gains=merged.gains + kappa[:, None] * (b.gains - merged.gains))
@@ -34,8 +34,8 @@ def grahtp_step(
 ) -> Support:
     """Algorithm 3, with κ in units of one over an atom's curvature; `None` backtracks."""
     likelihood = posterior.likelihood(posterior.support_signal(x))
-    size = posterior.power_map(_ascent, x, likelihood, kappa)
-    return _refit(posterior, select.cells(size, x, num_paths), x)
+    z_power = posterior.power_map(_ascent, x, likelihood, kappa)
+    return _refit(posterior, select.cells(z_power, x, num_paths), x)
 
 
 def _ascent(

@@ -17,8 +17,9 @@ _FLOOR = 0.01  # nats per bit; a channel that is already this good has little le
 class ReceiverModule(ScoredModule):
     """Trains a `Receiver` on bit cross-entropy, and logs that and the BER per pilot SNR.
 
-    The loss averages the log of each channel's cross-entropy. The plain mean is ruled by the
-    confident errors that follow a wrong estimate, and would train the estimate towards zero.
+    Each channel's cross-entropy is taken at its best LLR scale of 1, 1/2, ..., 1/128, as in the
+    generalised mutual information, and the loss averages its log. The plain cross-entropy is
+    ruled by the confident errors that follow a wrong estimate, and trains the estimate to zero.
     The pilots are sent at the SNR of the `ChannelDataModule`.
 
     Args:
@@ -62,9 +63,13 @@ class ReceiverModule(ScoredModule):
         bits = torch.randint(2, shape, generator=generator).to(batch.snr_db)
         beams = receiver.beams(receiver.estimator(self._observe(batch), batch.snr_db).channel)
         llrs = receiver.send(batch.channel, beams, bits, self.data_snr_db, generator=generator)
+        entropies = [
+            binary_cross_entropy_with_logits(llrs / 2**k, bits.to(llrs), reduction="none").mean(
+                (1, 2)
+            )
+            for k in range(8)
+        ]
         return {
             "ber": ((llrs > 0) != bits).float().mean((1, 2)),
-            "cross_entropy": binary_cross_entropy_with_logits(
-                llrs, bits.to(llrs), reduction="none"
-            ).mean((1, 2)),
+            "cross_entropy": torch.stack(entropies).amin(0),
         }

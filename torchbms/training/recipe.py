@@ -56,7 +56,7 @@ def _build_estimator(system: FrontEnd, recipe: EstimatorRecipe) -> Estimator:
         if key not in known:
             raise ValueError(f"estimator.options has no key '{key}'; it takes {', '.join(known)}")
     options: dict[str, Any] = defaults | recipe.options
-    return kind(system.operator(recipe.learn_pilots), adc=system.adc(), **options)
+    return kind(system.operator(learn_pilots=recipe.learn_pilots), adc=system.adc(), **options)
 
 
 def _build_operator(system: FrontEnd) -> MIMOOperator:
