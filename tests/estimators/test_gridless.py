@@ -1,8 +1,12 @@
+from types import SimpleNamespace
+
 import pytest
 import torch
 
 import torchbms as tb
 from tests.support import SHARED, draw, needs_shared, phases, rng, ula
+from torchbms.pursuit.chart import Rays
+from torchbms.pursuit.detection import prices
 
 
 def gap_to_bound(operator, snr_db, num_paths=2, adc=None, count=100):
@@ -125,4 +129,14 @@ def test_ray_traced_channels(reference, snr_db, target):
     estimator = tb.GridlessBMS(tb.MIMOOperator(torch.tensor(pilots), 64)).float()
     assert (
         reference.nmse_db(estimator(torch.tensor(signs), snr_db).channel.numpy(), channel) < target
+    )
+
+
+def test_a_path_costs_less_only_inside_a_cluster():
+    posterior = SimpleNamespace(system=SimpleNamespace(operator=ula(32, 40)))
+    sines = torch.tensor([[0.99, -0.95, 0.9, 0.0]])  # the first three meet across endfire
+    gains = torch.tensor([[3, 2, 1, 0.5]]) + 0j
+    rays = Rays(gains, torch.stack([sines, 0 * sines], -1), gains != 0)
+    assert prices(posterior, rays, rays, torch.tensor(10.0))[0].tolist() == pytest.approx(
+        [10, 10, 7, 10]
     )

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchbms._tensors import power
 from torchbms.pursuit.chart import Rays
-from torchbms.pursuit.detection import Evidence, Residual, propose
+from torchbms.pursuit.detection import Evidence, Residual, prices, propose
 from torchbms.pursuit.fit import gated_ridge
 from torchbms.pursuit.newton import factorize, solve
 from torchbms.pursuit.posterior import Posterior
@@ -26,7 +26,8 @@ def shrink_marginal(posterior: Posterior, rays: Rays, threshold: Tensor) -> Rays
     _, curvature = Residual.of(posterior, rays).expansion(posterior, rays)
     own = curvature.diagonal(0, 1, 2).real
     unbiased = rays.gains * (1 + 2 / (posterior.prior_variance[:, None] * own))
-    excess = (power(unbiased) * own / 2 - threshold).clamp(0, 60)
+    price = prices(posterior, rays, rays, threshold)
+    excess = (power(unbiased) * own / 2 - price).clamp(0, 60)
     return rays._replace(gains=rays.gains * (1 - 0.4 * torch.exp(-excess / 2)))
 
 
@@ -71,12 +72,14 @@ class PathGates(nn.Module):
         """The slots of `found` and then `count` candidates, gated; and their standard errors."""
         residual = Residual.of(posterior, found)
         rays, nats = found, Evidence.of(posterior, found, residual).nats()
+        price = prices(posterior, found, found, threshold)
         if count:
             candidates, their_nats = propose(posterior, residual, select, count)
             rays = found.joined(candidates._replace(gains=0 * candidates.gains))
             nats = torch.cat([nats, their_nats], 1)
+            price = torch.cat([price, prices(posterior, candidates, found, threshold)], 1)
             errors = torch.cat([errors, _lone_errors(posterior, candidates, their_nats)], 1)
-        log_odds = self._log_odds(posterior, residual, rays, nats, threshold)
+        log_odds = self._log_odds(posterior, residual, rays, nats, nats - price, threshold)
         ahead = (nats[:, None] > nats[:, :, None]) & rays.used[:, None]
         for layer, (kappa, eta) in enumerate(zip(self.kappa, self.eta, strict=True)):
             residual = Residual.of(posterior, rays) if layer else residual
@@ -91,9 +94,15 @@ class PathGates(nn.Module):
         return rays, errors
 
     def _log_odds(
-        self, posterior: Posterior, residual: Residual, rays: Rays, nats: Tensor, threshold: Tensor
+        self,
+        posterior: Posterior,
+        residual: Residual,
+        rays: Rays,
+        nats: Tensor,
+        excess: Tensor,
+        threshold: Tensor,
     ) -> Tensor:
-        system, excess = posterior.system, nats - threshold
+        system = posterior.system
         real = torch.sigmoid(excess) * rays.used
         expected = posterior.prior_variance * posterior.atom_curvature() / 2
         # Checkpoints hold weights for exactly these features, in this order.

@@ -20,6 +20,7 @@ from torchbms.pursuit.selection import BandMaxima
 
 # Atoms closer than this to the span of the others are duplicates, whatever the precision.
 _LEAST_NOVELTY = 1e-4
+_CLUSTER_BEAMWIDTHS, _CLUSTER_PRICE = 4.0, 0.7
 
 
 def detection_threshold(system: System, false_alarm_rate: float) -> Tensor:
@@ -53,6 +54,28 @@ def _speed(atoms: Tensor, derivatives: Tensor) -> Tensor:
     along = power((atoms.conj() * derivatives).sum(0)) / energy
     across = ((power(derivatives).sum(0) - along) / energy).clamp(min=1e-12)
     return (across.sqrt() * lit).sum() / lit.sum()
+
+
+def near(posterior: Posterior, peaks: Rays, rays: Rays, beamwidths: float) -> Tensor:
+    """Which peaks lie close to which paths on every axis, `[B, C, K]`."""
+    operator = posterior.system.operator
+    gaps = operator.wrap(peaks.directions[:, :, None] - rays.directions[:, None]).abs()
+    close = rays.used[:, None]
+    widths = operator.rx.beamwidths + operator.tx.beamwidths
+    for gap, width in zip(gaps.unbind(-1), widths, strict=True):
+        close = close & (gap < beamwidths * width)
+    return close
+
+
+def prices(posterior: Posterior, paths: Rays, known: Rays, threshold: Tensor) -> Tensor:
+    """The evidence that each of `paths` needs, `[B, K]`: less if it joins a cluster of `known`.
+
+    Real paths come in clusters, and noise has few peaks in so small a part of the angle map.
+    Two stronger neighbours make a cluster; independent paths almost never have them.
+    """
+    stronger = power(known.gains)[:, None] > power(paths.gains)[:, :, None]
+    neighbours = (near(posterior, paths, known, _CLUSTER_BEAMWIDTHS) & stronger).sum(-1)
+    return torch.where(neighbours >= 2, _CLUSTER_PRICE * threshold, threshold)
 
 
 class Residual(NamedTuple):
@@ -144,20 +167,21 @@ class Evidence(NamedTuple):
 
 
 def prune(
-    evidence: Evidence, threshold: Tensor, max_paths: int, max_drops: int, *, may_sync: bool
+    evidence: Evidence, price: Tensor, max_paths: int, max_drops: int, *, may_sync: bool
 ) -> Evidence:
-    """Drop the weakest path until all reach `threshold` and at most `max_paths` remain.
+    """Drop the weakest path until all reach their `price` and at most `max_paths` remain.
 
     The others take over what they can of a dropped path, which is how duplicates merge.
     """
 
-    def weakest(state: Evidence) -> tuple[Tensor, Tensor]:
-        nats, slot = torch.where(state.rays.used, state.nats(), torch.inf).min(1, keepdim=True)
-        return slot, (nats[:, 0] >= threshold) & (state.rays.used.sum(1) <= max_paths)
+    def weakest(price: Tensor, state: Evidence) -> tuple[Tensor, Tensor]:
+        surplus = torch.where(state.rays.used, state.nats() - price, torch.inf)
+        least, slot = surplus.min(1, keepdim=True)
+        return slot, (least[:, 0] >= 0) & (state.rays.used.sum(1) <= max_paths)
 
-    def drop(_: None, state: Evidence) -> tuple[Evidence, Tensor]:
+    def drop(price: Tensor, state: Evidence) -> tuple[Evidence, Tensor]:
         rays, unbiased, covariance = state
-        slot, fine = weakest(state)
+        slot, fine = weakest(price, state)
         column = covariance.gather(2, slot[:, None].expand(-1, covariance.shape[1], -1))[..., 0]
         share = column / column.gather(1, slot)
         gains = rays.gains - share * rays.gains.gather(1, slot)
@@ -168,4 +192,5 @@ def prune(
         )
         return choose(fine, state, without), fine
 
-    return iterate(drop, None, evidence, max_drops, may_sync=may_sync, done=weakest(evidence)[1])
+    done = weakest(price, evidence)[1]
+    return iterate(drop, price, evidence, max_drops, may_sync=may_sync, done=done)

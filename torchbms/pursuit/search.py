@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbms._batching import choose, iterate, update
 from torchbms._tensors import power
 from torchbms.pursuit.chart import Rays
-from torchbms.pursuit.detection import Evidence, Residual, propose, prune
+from torchbms.pursuit.detection import Evidence, Residual, near, prices, propose, prune
 from torchbms.pursuit.posterior import Posterior
 from torchbms.pursuit.refine import refine
 from torchbms.pursuit.selection import BandMaxima
@@ -38,11 +38,11 @@ class SearchState(NamedTuple):
 
 
 class PathSearch:
-    """Maximises the log-likelihood minus `threshold` nats for each path.
+    """Maximises the log-likelihood minus a price in nats for each path.
 
     Args:
         select: Finds the band maxima to propose.
-        threshold: The price of a path.
+        threshold: The price of a path outside a cluster.
         max_paths: Most paths to keep.
         learn_prior: Estimate each sample's prior variance along the way.
     """
@@ -79,9 +79,8 @@ class PathSearch:
         may_sync = posterior.system.may_sync
         grown = refine(posterior, state.rays.joined(state.proposals).packed(may_sync))
         evidence = Evidence.of(posterior, grown, Residual.of(posterior, grown))
-        kept = prune(
-            evidence, self.threshold, self.max_paths, 2 * PROPOSALS, may_sync=may_sync
-        ).rays
+        price = prices(posterior, grown, grown, self.threshold)
+        kept = prune(evidence, price, self.max_paths, 2 * PROPOSALS, may_sync=may_sync).rays
         settled = (kept.used == grown.used).all(1)
         if self.learn_prior:
             posterior = posterior._replace(prior_variance=_mean_power(kept, posterior))
@@ -99,7 +98,8 @@ class PathSearch:
         # Add back what the prior's shrinkage costs, so that the price does not depend on the SNR.
         shrinkage = (power(gradient) / (2 * curvature.diagonal(0, 1, 2).real)).sum(1)
         count = rays.used.sum(1)
-        merit = residual.value + shrinkage - self.threshold * count
+        cost = (prices(posterior, rays, rays, self.threshold) * rays.used).sum(1)
+        merit = residual.value + shrinkage - cost
 
         own = power(rays.gains) * curvature.diagonal(0, 1, 2).real / 2
         weakest = torch.where(rays.used, own, torch.inf).amin(1)
@@ -112,13 +112,15 @@ class PathSearch:
 
     def _trials(self, posterior: Posterior, residual: Residual, rays: Rays, price: Tensor) -> Rays:
         peaks, nats = propose(posterior, residual, self.select, PROPOSALS)
-        nearby = _near(posterior, peaks, rays, _NEARBY_BEAMWIDTHS).any(-1)
-        promising = nats >= torch.where(nearby, _TRIAL_NEARBY, _TRIAL) * price[:, None]
+        nearby = near(posterior, peaks, rays, _NEARBY_BEAMWIDTHS).any(-1)
+        promising = nats >= torch.where(nearby, _TRIAL_NEARBY, _TRIAL) * prices(
+            posterior, peaks, rays, price[:, None]
+        )
         shadowed = nats < _SHADOW * nats.amax(1, keepdim=True)
         peaks = peaks.only(peaks.used & promising & ~shadowed)
         # One missing path leaves peaks on both sides of the path that absorbed it. Tried together
         # they would all stay, as a needless three-way split, so the weaker ones wait.
-        crowded = _near(posterior, peaks, peaks, _CROWDED_BEAMWIDTHS).tril(-1).any(-1)
+        crowded = near(posterior, peaks, peaks, _CROWDED_BEAMWIDTHS).tril(-1).any(-1)
         return peaks.only(peaks.used & ~crowded)
 
 
@@ -130,14 +132,3 @@ def _mean_power(rays: Rays, posterior: Posterior) -> Tensor:
     """The mean of |gain|², and at least the noise in one gain."""
     total = power(rays.gains).sum(1) / rays.used.sum(1).clamp(min=1)
     return total.maximum(2 / posterior.atom_curvature())
-
-
-def _near(posterior: Posterior, peaks: Rays, rays: Rays, beamwidths: float) -> Tensor:
-    """Which peaks lie close to which paths on every axis, `[B, C, K]`."""
-    operator = posterior.system.operator
-    gaps = operator.wrap(peaks.directions[:, :, None] - rays.directions[:, None]).abs()
-    close = rays.used[:, None]
-    widths = operator.rx.beamwidths + operator.tx.beamwidths
-    for gap, width in zip(gaps.unbind(-1), widths, strict=True):
-        close = close & (gap < beamwidths * width)
-    return close
