@@ -1,4 +1,4 @@
-"""Uncoded BER of two 16-QAM streams against data SNR, with the paper's pilots at 10 dB."""
+"""Uncoded BER against data SNR, with the paper's pilots at 10 dB."""
 
 import argparse
 from pathlib import Path
@@ -14,19 +14,25 @@ from torchbms.receiver import ExactDetector, Receiver
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("runs/ber"), help="figure, without a suffix")
 parser.add_argument("--channels", type=int, default=500)
+parser.add_argument("--streams", type=int, default=1)
+parser.add_argument("--bits-per-symbol", type=int, default=4)
+parser.add_argument("--snr-db", type=float, nargs="+", default=np.arange(2, 21, 2.0))
 options = parser.parse_args()
 
 operator = tb.FrontEnd().operator()
 _, channel, signs = draw(operator, options.channels, 10.0, seed=50_000)
-bits = torch.randint(2, (options.channels, 2, 4 * 128), generator=torch.Generator().manual_seed(1))
-receiver = Receiver(tb.GridlessBMS(operator), ExactDetector(4), num_streams=2)
+shape = (options.channels, options.streams, 128 * options.bits_per_symbol)
+bits = torch.randint(2, shape, generator=torch.Generator().manual_seed(1))
+receiver = Receiver(
+    tb.GridlessBMS(operator), ExactDetector(options.bits_per_symbol), num_streams=options.streams
+)
 estimates = {
     "Perfect CSI": channel,
     "GridlessBMS": receiver.estimator(signs, 10.0).channel,
     "BMSGraSP": tb.BMSGraSP(operator, 4)(signs, 10.0).channel,
     "GraSP, grid 64": tb.GraSP(operator.with_grid((64, 64)), 4)(signs, 10.0).channel,
 }
-snrs = np.arange(8, 27, 2.0)
+snrs = options.snr_db
 figure, axes = new_figure("Data SNR (dB)", "Bit error rate")
 heading("Channel knowledge", "data SNR for a BER of 1e-2 (dB)")
 for label, style in line_styles(list(estimates)).items():

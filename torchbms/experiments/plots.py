@@ -8,7 +8,7 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator, ScalarFormatter
+from matplotlib.ticker import LogLocator, NullLocator, ScalarFormatter
 
 from torchbms.experiments.scores import BOUND, PERFECT, Score
 from torchbms.files.output import atomic
@@ -61,7 +61,9 @@ def plot_scores(scores: Sequence[Score], out: str | Path) -> None:
     where = f"{value:g} dB SNR" if scores[0].axis == "snr_db" else f"{scores[0].axis} = {value:g}"
     figure, axes = new_figure("Time per channel (ms)", f"NMSE (dB) at {where}")
     axes.set_xscale("log")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_locator(NullLocator())
     for score in scores:
         style = styles[score.method] | {"label": score.method}
         if score.value == value and score.method == BOUND:
