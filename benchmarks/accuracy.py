@@ -1,6 +1,7 @@
 """NMSE tables on held-out channels: no recipe, default or test uses these seeds."""
 
 import argparse
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -135,6 +136,8 @@ def systems(options: argparse.Namespace) -> None:
         ("8×8 panels at both ends", tb.FrontEnd(rx=(8, 8), tx=(8, 8)), 4, usual),
         ("dither 1", tb.FrontEnd(dither=1.0), 4, (40,)),
     ):
+        if not re.search(options.match, label):
+            continue
         operator, errors, gaps = front_end.operator(), [], []
         for snr_db in snrs:
             adc = front_end.adc(snr_db, num_paths)
@@ -215,6 +218,7 @@ if __name__ == "__main__":
     parser.add_argument("--channels", type=int, default=1000, help="per point")
     parser.add_argument("--reference", type=Path, help="location of reference.py")
     parser.add_argument("--nist", type=Path, help="location of nist_paths.npz")
+    parser.add_argument("--match", default="", help="pattern of the systems to run")
     arguments = parser.parse_args()
     with torch.no_grad():
         for section in arguments.sections:

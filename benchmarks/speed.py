@@ -39,8 +39,10 @@ def in_batches(estimator: torch.nn.Module, signs: Tensor, size: int) -> Tensor:
     return torch.cat([estimator(part, SNR_DB).channel for part in signs.split(size)])
 
 
-def reference_solver(path: Path, operator: tb.MIMOOperator) -> Callable[[np.ndarray], np.ndarray]:
-    problem = load_reference(path).Problem(64, operator.pilots.cdouble().cpu().numpy(), 256, 256)
+def reference_solver(path: Path) -> Callable[[np.ndarray], np.ndarray]:
+    # Its own float64 pilots: rounded ones break the ties in its bands, and slow it down unfairly.
+    reference = load_reference(path)
+    problem = reference.Problem(64, reference.zadoff_chu(64, 80), 256, 256)
 
     def solve(signs: np.ndarray) -> np.ndarray:
         problem.load(signs, SNR_DB)
@@ -82,7 +84,7 @@ def skscope_solver(operator: tb.MIMOOperator) -> Callable[[np.ndarray], np.ndarr
 def estimators(options: argparse.Namespace, operator: tb.MIMOOperator) -> None:
     _, channel, signs = draw(operator, 256, SNR_DB, SEED)
     few, truth = signs[:SLOW_CHANNELS].cdouble().cpu().numpy(), channel[:SLOW_CHANNELS].cpu()
-    reference = reference_solver(options.reference, operator)
+    reference = reference_solver(options.reference)
 
     def run_reference() -> Tensor:
         return torch.tensor(np.stack(list(map(reference, few))))

@@ -133,10 +133,15 @@ def test_ray_traced_channels(reference, snr_db, target):
 
 
 def test_a_path_costs_less_only_inside_a_cluster():
-    posterior = SimpleNamespace(system=SimpleNamespace(operator=ula(32, 40)))
-    sines = torch.tensor([[0.99, -0.95, 0.9, 0.0]])  # the first three meet across endfire
+    posterior = SimpleNamespace(system=SimpleNamespace(operator=ula(64, 80)))
+    sines = torch.tensor([[0.99, -0.98, 0.95, 0.0]])  # the first three meet across endfire
     gains = torch.tensor([[3, 2, 1, 0.5]]) + 0j
     rays = Rays(gains, torch.stack([sines, 0 * sines], -1), gains != 0)
     assert prices(posterior, rays, rays, torch.tensor(10.0))[0].tolist() == pytest.approx(
         [10, 10, 7, 10]
     )
+
+
+def test_false_paths_do_not_breed_on_short_axes():
+    operator = tb.FrontEnd(rx=(8, 8), tx=(8, 8)).operator()
+    assert gap_to_bound(operator, 20.0, num_paths=4, count=48) < 1.5

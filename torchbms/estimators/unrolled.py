@@ -102,8 +102,11 @@ class _Unrolled(Estimator):
     def _differentiable(self) -> Iterator[Tensor]:
         return self.parameters() if self.training else self.operator.parameters()
 
+    def _log_exponents(self) -> Tensor:
+        return self.log_eta_exponent
+
     def _eta(self, bands: Bands) -> Tensor:
-        return (bands.eta ** self.log_eta_exponent.exp()).expand(self.num_layers)
+        return (bands.eta ** self._log_exponents().exp()).expand(self.num_layers)
 
     def _solver(self, system: System, known_snr: bool) -> Solver:
         bands = Bands(system, self.base_eta, self._widths)
@@ -166,6 +169,12 @@ class UnrolledBMSGraSP(_Unrolled):
     """
 
     _classical = BMSGraSP
+
+    def _log_exponents(self) -> Tensor:
+        # An empty band in a later layer makes the hard merged fit ill-conditioned, which the soft
+        # one barely feels. So those layers follow the first, with small offsets of their own.
+        first, offsets = self.log_eta_exponent[:1], self.log_eta_exponent[1:]
+        return torch.cat([first, first + offsets / 4])
 
     def _step(self, posterior: Posterior, x: Support, select: TopK, kappa: Tensor) -> Support:
         return grasp_step(posterior, x, select, self.num_paths, kappa)

@@ -20,7 +20,9 @@ from torchbms.pursuit.selection import BandMaxima
 
 # Atoms closer than this to the span of the others are duplicates, whatever the precision.
 _LEAST_NOVELTY = 1e-4
-_CLUSTER_BEAMWIDTHS, _CLUSTER_PRICE = 4.0, 0.7
+_CLUSTER_PRICE = 0.7
+# In beamwidths, and as a share of an axis: on a short one, four beamwidths are everywhere.
+_CLUSTER_REACH = (4.0, 1 / 16)
 
 
 def detection_threshold(system: System, false_alarm_rate: float) -> Tensor:
@@ -56,14 +58,22 @@ def _speed(atoms: Tensor, derivatives: Tensor) -> Tensor:
     return (across.sqrt() * lit).sum() / lit.sum()
 
 
-def near(posterior: Posterior, peaks: Rays, rays: Rays, beamwidths: float) -> Tensor:
-    """Which peaks lie close to which paths on every axis, `[B, C, K]`."""
+def near(
+    posterior: Posterior, peaks: Rays, rays: Rays, beamwidths: float, share: float = 1.0
+) -> Tensor:
+    """Which peaks lie close to which paths on every axis, `[B, C, K]`.
+
+    Close is within `beamwidths`, and within `share` of the whole axis.
+    """
     operator = posterior.system.operator
     gaps = operator.wrap(peaks.directions[:, :, None] - rays.directions[:, None]).abs()
     close = rays.used[:, None]
-    widths = operator.rx.beamwidths + operator.tx.beamwidths
-    for gap, width in zip(gaps.unbind(-1), widths, strict=True):
-        close = close & (gap < beamwidths * width)
+    widths, sizes = (
+        operator.rx.beamwidths + operator.tx.beamwidths,
+        operator.rx.shape + operator.tx.shape,
+    )
+    for gap, width, size in zip(gaps.unbind(-1), widths, sizes, strict=True):
+        close = close & (gap < min(beamwidths, share * size) * width)
     return close
 
 
@@ -74,7 +84,7 @@ def prices(posterior: Posterior, paths: Rays, known: Rays, threshold: Tensor) ->
     Two stronger neighbours make a cluster; independent paths almost never have them.
     """
     stronger = power(known.gains)[:, None] > power(paths.gains)[:, :, None]
-    neighbours = (near(posterior, paths, known, _CLUSTER_BEAMWIDTHS) & stronger).sum(-1)
+    neighbours = (near(posterior, paths, known, *_CLUSTER_REACH) & stronger).sum(-1)
     return torch.where(neighbours >= 2, _CLUSTER_PRICE * threshold, threshold)
 
 
