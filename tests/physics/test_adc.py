@@ -41,7 +41,7 @@ def test_probit_and_its_autograd_match_high_precision(dtype, rtol, atol, device)
 
 
 def test_the_branch_free_probit_equals_the_cpu_shortcut(monkeypatch):
-    margin = torch.tensor(MARGINS).view(4, -1).T
+    margin = torch.tensor(MARGINS).view(2, -1).T
     shortcut = probit(margin)
     monkeypatch.setattr("torchbms.physics.probit.free_to_read", lambda tensor: False)
     torch.testing.assert_close(probit(margin), shortcut)

@@ -69,7 +69,7 @@ def fit_support(posterior: Posterior, x: Support, likelihood: Likelihood | None 
             objective,
             start,
             system.fit_steps,
-            tolerance=_TOLERANCE,
+            tolerance=system.tolerance(_TOLERANCE),
             may_sync=system.may_sync,
             slope=slope,
         )

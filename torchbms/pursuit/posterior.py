@@ -13,6 +13,8 @@ from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.probit import Likelihood
 
+_FULL_SIZE = 64 * 80  # samples in the paper's setting
+
 
 class System:
     """What all samples of one call share.
@@ -30,6 +32,10 @@ class System:
         self.atom_energy = power(rx[:, 0]).sum() * power(tx).sum(0)
         information = adc.fisher(self.atom_energy.new_zeros(1, 1, 2)).mean()
         self.atom_information = self.atom_energy.mean() * information
+
+    def tolerance(self, at_full_size: float) -> float:
+        """A Newton tolerance; with fewer samples a standard deviation is larger, so it shrinks."""
+        return at_full_size * min(1, self.operator.num_rx * self.operator.length / _FULL_SIZE)
 
     def directions(self, cells: Tensor) -> Tensor:
         """Directions `[..., D]` of flat cell indices."""

@@ -51,7 +51,11 @@ def refine(posterior: Posterior, rays: Rays) -> Rays:
     """The nearest maximum of h over all gains and directions."""
     system, objective = posterior.system, PathObjective.of(posterior, rays)
     point = maximize(
-        objective, rays.point(), system.fit_steps, tolerance=_TOLERANCE, may_sync=system.may_sync
+        objective,
+        rays.point(),
+        system.fit_steps,
+        tolerance=system.tolerance(_TOLERANCE),
+        may_sync=system.may_sync,
     )
     return Rays.from_point(point, rays.used)
 
