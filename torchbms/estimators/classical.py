@@ -83,7 +83,7 @@ class _Pursuit(Estimator):
 
 
 class GraSP(_Pursuit):
-    """Gradient support pursuit with plain top-k selection. It breaks down on a fine grid.
+    """Gradient support pursuit with plain top-k selection. It trails BMS on a fine grid.
 
     Args:
         operator: The arrays, pilots and grid.

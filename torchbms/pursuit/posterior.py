@@ -110,11 +110,7 @@ class Posterior(NamedTuple):
     def factors(self, directions: Tensor) -> tuple[Tensor, Tensor]:
         """`[B, M, K]` and `[B, T, K]`: a path's signal is the outer product of its columns."""
         rx, tx = self.system.operator.steering(directions)
-        return rx, self.through_pilots(tx)
-
-    def through_pilots(self, steering: Tensor) -> Tensor:
-        """Transmit factors `[B, T, K]` of steering vectors `[B, N, K]`."""
-        return (steering.mH @ self.system.pilots).mT * self.amplitude[:, None, None]
+        return rx, (tx.mH @ self.system.pilots).mT * self.amplitude[:, None, None]
 
     def signal(self, gains: Tensor, rx: Tensor, tx: Tensor) -> Tensor:
         """The signal of a few paths, complex `[B, M, T]`."""
