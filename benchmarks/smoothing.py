@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pixel_shuffle, pixel_unshuffle
 
 import torchbms as tb
-from torchbms.diffuse.frame import Lattice
 from torchbms.diffuse.network import NUM_SUMMARY, Kernels, Opinion, PriorNetwork
+from torchbms.messages.angle_frame import Lattice
 
 BEST = (2.0, 2.2, 16.0)
 

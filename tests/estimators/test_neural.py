@@ -5,11 +5,11 @@ import torch
 import torchbms as tb
 from tests.support import ROOT, SYSTEMS, draw, randn, rng, stacked_pilots, ula
 from torchbms.diffuse import network
-from torchbms.diffuse.amplitude import PowerPrior, calibrate
-from torchbms.diffuse.frame import AngleFrame, Lattice
-from torchbms.diffuse.messages import Message
-from torchbms.diffuse.pilot_step import PilotStep
 from torchbms.inference.posterior import Posterior, Sensing
+from torchbms.messages.amplitude import PowerPrior, calibrate
+from torchbms.messages.angle_frame import AngleFrame, Lattice
+from torchbms.messages.gaussian import Message
+from torchbms.messages.pilot_step import PilotStep
 from torchbms.offgrid.chart import Chart, Rays
 from torchbms.receiver import Receiver
 
@@ -55,7 +55,7 @@ def test_the_pilot_step_is_the_same_for_pilots_that_learn(system):
     results = []
     for operator in (system, system.with_pilots(system.pilots.clone().requires_grad_())):
         step = PilotStep(Sensing(operator, tb.IdealADC(), True, 1), AngleFrame(operator))
-        results.append([step.to_channel(samples, prior)[0], step.to_samples(samples, prior)])
+        results.append([step.to_unknowns(samples, prior)[0], step.to_samples(samples, prior)])
     torch.testing.assert_close(*results)
 
 

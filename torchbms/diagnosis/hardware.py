@@ -19,9 +19,9 @@ from torchbms.diagnosis.chains import (
 )
 from torchbms.diagnosis.echoes import latest_echo
 from torchbms.diagnosis.row_space import RowSpace
-from torchbms.diffuse.amplitude import PowerPrior, first_belief
-from torchbms.diffuse.messages import pseudo_samples
 from torchbms.inference.posterior import Posterior, Sensing
+from torchbms.messages.amplitude import PowerPrior, first_belief
+from torchbms.messages.loop import pseudo_samples
 from torchbms.physics.adc import ADC, ROOT2, OneBitADC
 from torchbms.physics.impaired import ImpairedADC
 from torchbms.physics.operator import MIMOOperator

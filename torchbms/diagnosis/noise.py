@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbms._tensors import energy, power
 from torchbms.diagnosis.row_space import RowSpace
-from torchbms.diffuse.frame import AngleFrame
+from torchbms.messages.angle_frame import AngleFrame
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Spreading
 

@@ -1,1 +1,1 @@
-"""Channels that are not sparse: message passing around paths and a learned prior."""
+"""Channels that are not sparse: paths and a learned prior, in the loop of `messages`."""

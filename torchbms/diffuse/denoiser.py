@@ -9,9 +9,9 @@ from torch.nn.functional import softplus
 
 from torchbms._batching import chunks, concatenate, take
 from torchbms._tensors import energy, power
-from torchbms.diffuse.frame import AngleFrame
-from torchbms.diffuse.messages import Message
 from torchbms.diffuse.network import PriorNetwork
+from torchbms.messages.angle_frame import AngleFrame
+from torchbms.messages.gaussian import Message
 from torchbms.physics.operator import MIMOOperator
 
 
@@ -33,7 +33,7 @@ class Rest(NamedTuple):
     directions: Tensor
 
 
-class Denoised(NamedTuple):
+class Filtered(NamedTuple):
     """The diffuse channel, and what else the network makes of the rest.
 
     Attributes:
@@ -63,7 +63,7 @@ class Denoiser:
         sizes = {dim: self.frame.shape[dim - 2] for dim in self.frame.lattice.dims}
         self.kernels = network.kernels(sizes)
 
-    def __call__(self, layer: int, rest: Rest) -> Denoised:
+    def __call__(self, layer: int, rest: Rest) -> Filtered:
         if torch.is_grad_enabled():
             return self._denoise(layer, rest)
         # A few samples at a time stay in a CPU's cache.
@@ -75,7 +75,7 @@ class Denoiser:
         )
         return concatenate([self._denoise(layer, take(rest, tile)) for tile in tiles])
 
-    def _denoise(self, layer: int, rest: Rest) -> Denoised:
+    def _denoise(self, layer: int, rest: Rest) -> Filtered:
         frame, x = self.frame, self.frame.analyze(rest.noisy.mean)
         maps = self._maps(rest, x)
         opinion = self.network(maps, rest.context.mT, layer, frame.lattice, self.kernels)
@@ -94,7 +94,7 @@ class Denoiser:
         noisy, noise = rest.noisy.mean, 2 * rest.noisy.variance * channel[0].numel()
         excess = softplus((energy(noisy) - energy(channel)) / noise - 1 - share, beta=20)
         white = (2 * opinion.overall[0] - 2).sigmoid() * excess / (1 + excess)
-        return Denoised(
+        return Filtered(
             channel=channel + white[:, None, None] * (noisy - channel),
             share=share + white * (1 - share),
             around_paths=frame.at(opinion.features.transpose(0, 1), rest.directions),

@@ -1,22 +1,25 @@
 """Explain pseudo-samples by paths off the grid, and their rest by the learned prior."""
 
 import contextlib
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, power, untracked
-from torchbms.diffuse.amplitude import channel_energy
 from torchbms.diffuse.denoiser import Denoiser, Rest
 from torchbms.diffuse.features import context_features, path_features
-from torchbms.diffuse.messages import Message
-from torchbms.diffuse.pilot_step import PilotStep
 from torchbms.diffuse.weights import LEAST_ETA, Weights
 from torchbms.grid.bands import Bands
 from torchbms.grid.relaxation import band_penalty
 from torchbms.grid.selection import BandMaxima
 from torchbms.inference.posterior import Posterior, Sensing
+from torchbms.messages.amplitude import channel_energy
+from torchbms.messages.gaussian import Denoised, Message
+from torchbms.messages.loop import Noisy, exchange
+from torchbms.messages.pilot_step import PilotStep
 from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.detection import Evidence, Residual, detection_threshold
 from torchbms.offgrid.gaussian import search_round
@@ -52,6 +55,28 @@ class Fit(NamedTuple):
     summary: Tensor
 
 
+class _Fitted(NamedTuple):
+    """Paths without the pull of a prior: their steering vectors at each end, and their sum."""
+
+    evidence: Evidence
+    rays: Rays
+    rx: Tensor
+    tx: Tensor
+    channel: Tensor
+
+    @staticmethod
+    def of(seen: Posterior, evidence: Evidence) -> "_Fitted":
+        rays = evidence.rays._replace(gains=evidence.unbiased).only(evidence.rays.used)
+        rx, tx = seen.sensing.operator.steering(rays.directions)
+        return _Fitted(evidence, rays, rx, tx, (rx * rays.gains[:, None]) @ tx.mH)
+
+    def overlap(self) -> Tensor:
+        return (self.rx.mH @ self.rx) * (self.tx.mH @ self.tx)
+
+    def shrunk(self, factors: Tensor) -> Tensor:
+        return (self.rx * (self.rays.gains * factors)[:, None]) @ self.tx.mH
+
+
 def tracking(posterior: Posterior) -> contextlib.AbstractContextManager[Any]:
     """The moves of the paths take part in the gradient of the inputs, but training holds them."""
     return contextlib.nullcontext() if posterior.needs_gradient() else untracked()
@@ -76,58 +101,65 @@ class Explainer:
             self.bands = Bands(sensing, LEAST_ETA, widths)
 
     def __call__(self, layer: int, posterior: Posterior, samples: Message, known: Known) -> Fit:
-        sensing, seen = posterior.sensing, self.in_gaussian_noise(samples, known.belief)
-        evidence = self._find_paths(layer, posterior, seen, known.rays)
-        rays = evidence.rays._replace(gains=evidence.unbiased).only(evidence.rays.used)
-        rx, tx = sensing.operator.steering(rays.directions)
-        fitted = (rx * rays.gains[:, None]) @ tx.mH
+        """Fit paths to the samples themselves, and pass what they leave through the loop."""
+        seen = self.in_gaussian_noise(samples, known.belief)
+        paths = _Fitted.of(seen, self._find_paths(layer, posterior, seen, known.rays))
+        sent = seen.sensing.spreading.transmit(paths.channel)
+        left = samples._replace(mean=samples.mean - sent)
+        prior = partial(self._prior, layer, known, paths, left)
+        (signal, share), _, (fit, unknowns) = exchange(left, known.diffuse, self.pilot_step, prior)
+        share = share - (1 - share) * torch.expm1(-unknowns / signal[0].numel())
+        return fit(belief=Denoised(signal + sent, share).extrinsic(samples))
 
-        left = samples._replace(mean=samples.mean - sensing.spreading.transmit(fitted))
-        noisy, sharpness = self.pilot_step.to_channel(left, known.diffuse)
+    def _prior(
+        self, layer: int, known: Known, paths: _Fitted, left: Message, rest: Noisy
+    ) -> tuple[Message, tuple[Callable[..., Fit], Tensor]]:
+        """The `Prior` of what the paths leave; it also weighs them and counts their unknowns."""
+        sensing, (noisy, sharpness), rays = self.unquantized, rest, paths.rays
         context = context_features(sensing, known.belief, known.surprise, left, noisy, rays)
-        denoised = self.denoise(layer, Rest(noisy, sharpness, fitted, context, rays.directions))
-        total, overlap = channel_energy(sensing, known.belief), (rx.mH @ rx) * (tx.mH @ tx)
+        denoised = self.denoise(
+            layer, Rest(noisy, sharpness, paths.channel, context, rays.directions)
+        )
+        total = channel_energy(sensing, known.belief)
         per_path = context[..., None].expand(-1, -1, rays.used.shape[1])
         around = torch.cat([denoised.around_paths, per_path], 1)
-        shrinkage = self._shrinkage(layer, around, evidence, total, overlap)
-        paths = (rx * (rays.gains * shrinkage)[:, None]) @ tx.mH
+        shrinkage = self._shrinkage(layer, around, paths.evidence, total, paths.overlap())
+        kept = paths.shrunk(shrinkage)
 
         # A path has a complex gain, and half a complex unknown per axis.
         unknowns = shrinkage.sum(1) * (1 + len(self.denoise.frame.lattice.dims) / 2)
         generic = torch.ones_like(unknowns)
         if self.weights.site is not None:
-            whole = noisy._replace(mean=noisy.mean + fitted)
-            blend = self.weights.site(whole, paths + denoised.channel, total, known.surprise)
+            whole = noisy._replace(mean=noisy.mean + paths.channel)
+            blend = self.weights.site(whole, kept + denoised.channel, total, known.surprise)
             share = blend.share + blend.other_weight * denoised.share
-            denoised = denoised._replace(channel=blend.channel - paths, share=share)
+            denoised = denoised._replace(channel=blend.channel - kept, share=share)
             generic, unknowns = blend.other_weight, unknowns * blend.other_weight
-        diffuse = Message(denoised.channel, noisy.variance).without(noisy.mean, denoised.share)
-        whole = diffuse._replace(mean=diffuse.mean + paths)
-        signal, share = self.pilot_step.to_samples(samples, whole)
-        share = share - (1 - share) * torch.expm1(-unknowns / signal[0].numel())
+        diffuse = Denoised(denoised.channel, denoised.share).extrinsic(noisy)
 
         errors = [
             2 * noisy.variance * (unknowns + 1),
-            2 * noisy.variance * (denoised.share * paths[0].numel()),
+            2 * noisy.variance * (denoised.share * kept[0].numel()),
             denoised.unexplained,
             torch.linalg.vecdot(power(rays.gains), shrinkage * (1 - shrinkage)),
             denoised.error_map.sum((1, 2)),
         ]
         over_noise = (power(noisy.mean).mean((1, 2)) / (2 * noisy.variance)).clamp(min=1)
-        return Fit(
-            belief=Message(signal, samples.variance).without(samples.mean, share),
+        fit = partial(
+            Fit,
             diffuse=diffuse,
             rays=rays,
             shrinkage=shrinkage,
             generic=generic,
-            nats=evidence.nats() / over_noise[:, None],
-            noise=samples.variance * over_noise,
-            channel=paths + denoised.channel,
+            nats=paths.evidence.nats() / over_noise[:, None],
+            noise=left.variance * over_noise,
+            channel=kept + denoised.channel,
             errors=torch.stack(errors, 1),
             error_map=denoised.error_map,
             overall=denoised.overall,
             summary=denoised.summary,
         )
+        return diffuse._replace(mean=diffuse.mean + (kept - paths.channel)), (fit, unknowns)
 
     def in_gaussian_noise(self, samples: Message, belief: Message) -> Posterior:
         """The posterior of paths that pseudo-samples give, with a prior that barely pulls."""

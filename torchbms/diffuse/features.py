@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import power
-from torchbms.diffuse.amplitude import channel_energy, signal_power
-from torchbms.diffuse.messages import Message
 from torchbms.inference.posterior import Sensing
+from torchbms.messages.amplitude import channel_energy, signal_power
+from torchbms.messages.gaussian import Message
 from torchbms.offgrid.chart import Rays
 
 

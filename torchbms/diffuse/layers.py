@@ -9,18 +9,19 @@ from torch.nn.functional import pad
 
 from torchbms._batching import update
 from torchbms._tensors import energy, power
-from torchbms.diffuse.amplitude import (
+from torchbms.diffuse.explain import Explainer, Known
+from torchbms.diffuse.polish import comes_in_bursts, is_saturated, polished
+from torchbms.diffuse.weights import Weights
+from torchbms.inference.posterior import Posterior, Sensing
+from torchbms.messages.amplitude import (
     PowerPrior,
     calibrate,
     energy_per_snr,
     first_belief,
     signal_power,
 )
-from torchbms.diffuse.explain import Explainer, Known
-from torchbms.diffuse.messages import Message, pseudo_samples
-from torchbms.diffuse.polish import comes_in_bursts, is_saturated, polished
-from torchbms.diffuse.weights import Weights
-from torchbms.inference.posterior import Posterior, Sensing
+from torchbms.messages.gaussian import Message
+from torchbms.messages.loop import pseudo_samples
 from torchbms.offgrid.chart import Rays
 
 _START_DAMPING = 1 / (1 + math.exp(-2))

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import energy, power
-from torchbms.diffuse.amplitude import OVERCONFIDENCE, PowerPrior, channel_energy, signal_power
 from torchbms.diffuse.explain import Fit, tracking
-from torchbms.diffuse.messages import Message
 from torchbms.inference.newton import factorize, solve
 from torchbms.inference.posterior import Posterior
+from torchbms.messages.amplitude import OVERCONFIDENCE, PowerPrior, channel_energy, signal_power
+from torchbms.messages.gaussian import Message
+from torchbms.messages.loop import belief_likelihood
 from torchbms.offgrid.chart import Chart, Rays
 from torchbms.offgrid.gaussian import damped
 
@@ -58,7 +59,7 @@ def _exact_step(posterior: Posterior, prior: PowerPrior, rays: Rays, belief: Mes
     sensing, (signal, variance) = posterior.sensing, belief
     chart = Chart.of(sensing, rays)
     tangents = chart.tangents(rays, sensing.spreading, torch.ones_like(variance))
-    _, score, weights = posterior.likelihood(signal, (1 + variance).sqrt()[:, None, None, None])
+    _, score, weights = belief_likelihood(posterior, belief)
     mean, bursts = weights.mean((1, 2, 3)), comes_in_bursts(belief)
     floor = torch.where(bursts, _CAUTION_IN_BURSTS * mean, _CAUTION * mean)
     curvature = tangents.gram(weights + floor[:, None, None, None])

@@ -9,9 +9,9 @@ from torch import Tensor
 from torchbms._tensors import power, untracked
 from torchbms.diffuse.explain import Explainer
 from torchbms.diffuse.layers import State
-from torchbms.diffuse.messages import pseudo_samples
 from torchbms.inference.newton import factorize, invert
 from torchbms.inference.posterior import Posterior
+from torchbms.messages.loop import belief_likelihood, pseudo_samples
 from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.detection import Residual, detection_threshold
 from torchbms.offgrid.gaussian import search_round
@@ -99,8 +99,7 @@ class SharpPaths:
         Both come from the ADC's curvature, scaled to the noise of the pseudo-samples.
         """
         belief, noise = state.belief, state.noise
-        spread = (1 + belief.variance).sqrt()[:, None, None, None]
-        likelihood = posterior.likelihood(belief.mean, spread)
+        likelihood = belief_likelihood(posterior, belief)
         weights = likelihood.curvature / Residual.after(likelihood).weight[:, None, None, None]
         seen = self.explain.in_gaussian_noise(belief._replace(variance=noise), belief)
         objective = PathObjective.of(seen, rays)

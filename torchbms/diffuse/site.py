@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torchbms._precision import full_precision
 from torchbms._tensors import as_complex, as_real, energy, power
-from torchbms.diffuse.messages import Message
+from torchbms.messages.gaussian import Message
 
 LEAST_CHANNELS = 4
 _FOLDS = 8

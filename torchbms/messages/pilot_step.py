@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import power
-from torchbms.diffuse.frame import AngleFrame
-from torchbms.diffuse.messages import Message
 from torchbms.inference.newton import factorize, invert
 from torchbms.inference.posterior import Sensing
+from torchbms.messages.angle_frame import AngleFrame
+from torchbms.messages.gaussian import Denoised, Message
+from torchbms.messages.loop import Noisy
 
 _LEAST_SHARPNESS = 0.5  # directions that the pilots light less than this are not boosted further
 _MOST_RATIO = 1e4  # over the energy of a row of the pilots
@@ -62,7 +63,7 @@ class _ByModes:
 
 
 class PilotStep:
-    """Between samples `[B, M, T]` and channels `[B, M, C]`."""
+    """The `Mixing` between samples `[B, M, T]` and channels `[B, M, C]`."""
 
     def __init__(self, sensing: Sensing, frame: AngleFrame) -> None:
         self.spreading, self.frame = sensing.spreading, frame
@@ -72,34 +73,34 @@ class PilotStep:
             self.gram = self.spreading.gram()
             self.filter = (_ByModes if self.spreading.is_fixed() else _ByInverse)(self.gram, frame)
 
-    def to_channel(self, samples: Message, prior: Message) -> tuple[Message, Tensor | None]:
+    def to_unknowns(self, samples: Message, told: Message) -> Noisy:
         """The channel in white noise, and each transmit cell's precision over the mean."""
         if self.orthogonal:
             channel = self.spreading.despread(samples.mean) / self.row_energy
-            return Message(channel, samples.variance / self.row_energy), None
-        filtered = self._filtered(samples, prior)
+            return Noisy(Message(channel, samples.variance / self.row_energy))
+        filtered = self._filtered(samples, told)
         response = filtered.response()
         gain = response.mean((1, 2))
         sharpness = (response / gain[:, None, None]).clamp(min=_LEAST_SHARPNESS)[:, :, None]
         innovation = filtered.values / gain[:, None, None]
         excess = self.frame.synthesize(self.frame.analyze(innovation) * (1 - 1 / sharpness))
         noise = samples.variance * filtered.kept / gain
-        return Message(prior.mean + innovation - excess, noise), sharpness
+        return Noisy(Message(told.mean + innovation - excess, noise), sharpness)
 
-    def to_samples(self, samples: Message, prior: Message) -> tuple[Tensor, Tensor]:
-        """The posterior mean of the noiseless samples, and the share by which it follows them."""
-        ratio = prior.variance / samples.variance
+    def to_samples(self, samples: Message, told: Message) -> Denoised:
+        """The posterior of the noiseless samples."""
+        ratio = told.variance / samples.variance
         if self.orthogonal:
             kept = 1 / (1 + ratio * self.row_energy)
-            left = self.spreading.despread(samples.mean) - self.row_energy * prior.mean
+            left = self.spreading.despread(samples.mean) - self.row_energy * told.mean
             innovation = left * kept[:, None, None]
         else:
-            innovation, kept, _ = self._filtered(samples, prior)
-        channel = prior.mean + ratio[:, None, None] * innovation
+            innovation, kept, _ = self._filtered(samples, told)
+        channel = told.mean + ratio[:, None, None] * innovation
         share = (1 - kept) * (self.spreading.num_columns / self.spreading.length)
-        return self.spreading.transmit(channel), share
+        return Denoised(self.spreading.transmit(channel), share)
 
-    def _filtered(self, samples: Message, prior: Message) -> _Filtered:
+    def _filtered(self, samples: Message, told: Message) -> _Filtered:
         """Of `(Y - H S) Sᴴ`."""
-        ratio = (prior.variance / samples.variance).clamp(max=_MOST_RATIO / self.row_energy)
-        return self.filter(self.spreading.despread(samples.mean) - prior.mean @ self.gram, ratio)
+        ratio = (told.variance / samples.variance).clamp(max=_MOST_RATIO / self.row_energy)
+        return self.filter(self.spreading.despread(samples.mean) - told.mean @ self.gram, ratio)

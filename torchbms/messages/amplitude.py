@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, power
-from torchbms.diffuse.messages import Message
 from torchbms.inference.posterior import Posterior, Sensing
+from torchbms.messages.gaussian import Message, along
+from torchbms.messages.loop import Observed, belief_likelihood
 
 # Widths in the natural log of an amplitude: 3 dB around a known SNR, and 13 dB without one.
 _KNOWN_WIDTH, _UNKNOWN_WIDTH = 0.35, 1.5
@@ -35,9 +36,15 @@ class PowerPrior(NamedTuple):
     @staticmethod
     def of(posterior: Posterior, num_paths: int | None) -> "PowerPrior":
         """Around what this many paths of the posterior's prior give; `None` expects nothing."""
-        if num_paths is None:
-            return PowerPrior(torch.full_like(posterior.amplitude, _UNKNOWN_SNR), _UNKNOWN_WIDTH)
-        return PowerPrior(posterior.input_snr(num_paths), _KNOWN_WIDTH)
+        snr = None if num_paths is None else posterior.input_snr(num_paths)
+        return PowerPrior.around(snr, posterior.amplitude)
+
+    @staticmethod
+    def around(snr: Tensor | None, like: Tensor) -> "PowerPrior":
+        """Around a stated SNR; `None` expects nothing of the samples `[B]` that `like` counts."""
+        if snr is None:
+            return PowerPrior(torch.full_like(like, _UNKNOWN_SNR), _UNKNOWN_WIDTH)
+        return PowerPrior(snr, _KNOWN_WIDTH)
 
     def distance(self, snr: Tensor) -> Tensor:
         """From the centre, in log amplitude."""
@@ -60,7 +67,8 @@ class PowerPrior(NamedTuple):
 
 def signal_power(belief: Message) -> Tensor:
     """The SNR at one ADC that a belief implies, `[B]`."""
-    return power(belief.mean).mean((1, 2)) / 2 + belief.variance
+    variance = belief.variance.reshape(len(belief.variance), -1).mean(1)
+    return power(belief.mean).flatten(1).mean(1) / 2 + variance
 
 
 def energy_per_snr(sensing: Sensing) -> Tensor:
@@ -78,21 +86,27 @@ def first_belief(posterior: Posterior, prior: PowerPrior) -> Message:
     silence = posterior.support_signal(posterior.empty_support())
     best = prior.centre.clamp(max=_MOST_AT_FIRST)
     if not posterior.sensing.adc.blind_to_power:
-        merit = _merit(posterior, prior, silence, best)
-        for level_db in _SCAN_DB:
-            level = torch.full_like(best, 10 ** (level_db / 10))
-            its_merit = _merit(posterior, prior, silence, level)
-            best, merit = torch.where(its_merit > merit, level, best), its_merit.maximum(merit)
+        best = likeliest_power(posterior, prior, Message(silence, best))
     return Message(silence, best)
 
 
-def _merit(posterior: Posterior, prior: PowerPrior, silence: Tensor, snr: Tensor) -> Tensor:
-    spread = (1 + snr.detach()).sqrt()[:, None, None, None]
-    return (posterior.likelihood(silence, spread).value + prior.log_density(snr)).detach()
+def likeliest_power(observed: Observed, prior: PowerPrior, guess: Message) -> Tensor:
+    """The variance `[B]` of a belief of zero mean: that of `guess`, or a better one on a scan."""
+
+    def merit_of(snr: Tensor) -> Tensor:
+        fit = belief_likelihood(observed, Message(guess.mean, snr.detach())).value
+        return (fit + prior.log_density(snr)).detach()
+
+    best, merit = guess.variance, merit_of(guess.variance)
+    for level_db in _SCAN_DB:
+        level = torch.full_like(best, 10 ** (level_db / 10))
+        its_merit = merit_of(level)
+        best, merit = torch.where(its_merit > merit, level, best), its_merit.maximum(merit)
+    return best
 
 
 def calibrate(
-    posterior: Posterior, belief: Message, prior: PowerPrior, doubt: Tensor, num_steps: int
+    observed: Observed, belief: Message, prior: PowerPrior, doubt: Tensor, num_steps: int
 ) -> tuple[Message, Tensor, Tensor]:
     """Fit the belief's amplitude, and its variance within a factor of about `exp(doubt)`.
 
@@ -101,7 +115,7 @@ def calibrate(
     log_gain = log_excess = torch.zeros_like(doubt)
     start, current = prior.distance(signal_power(belief)), belief
     for _ in range(num_steps):
-        by_gain, by_excess = _sample_slopes(posterior, current)
+        by_gain, by_excess = _sample_slopes(observed, current)
         distance = start + log_gain
         pull, hold = prior.precision(distance), doubt**-2
         # Fisher scoring in two unknowns, with the information taken from the slopes themselves.
@@ -114,15 +128,15 @@ def calibrate(
         step = _limited((gain_slope - mixed / of_excess * excess_slope) / of_gain)
         log_gain = log_gain + step
         log_excess = log_excess + _limited((excess_slope - mixed * step) / of_excess)
-        current = Message(belief.mean, belief.variance * log_excess.exp()).scaled(log_gain.exp())
+        variance = belief.variance * along(log_excess.exp(), belief.variance)
+        current = Message(belief.mean, variance).scaled(log_gain.exp())
     return current, log_gain, 1 / of_gain
 
 
-def _sample_slopes(posterior: Posterior, belief: Message) -> tuple[Tensor, Tensor]:
+def _sample_slopes(observed: Observed, belief: Message) -> tuple[Tensor, Tensor]:
     """Each reading's log-likelihood, derived in the logs of the amplitude and of the variance."""
-    variance = belief.variance[:, None, None, None]
-    _, score, curvature = posterior.likelihood(belief.mean, (1 + variance).sqrt())
-    parts = as_real(score)
+    _, score, curvature = belief_likelihood(observed, belief)
+    parts, variance = as_real(score), along(belief.variance, curvature)
     twice_by_excess = (parts.square() - curvature) * variance  # by the heat equation
     by_gain = torch.addcmul(twice_by_excess, parts, as_real(belief.mean))
     return by_gain.flatten(1), twice_by_excess.flatten(1) / 2

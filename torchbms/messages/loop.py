@@ -1,0 +1,87 @@
+"""The loop, and what it needs of its three parts.
+
+    ADC      belief about the samples     ->  pseudo-samples in Gaussian noise
+    mixing   pseudo-samples              <->  unknowns
+    prior    unknowns in Gaussian noise   ->  what it adds to them
+
+One round is `pseudo_samples`, `exchange`, and the extrinsic part of the result as the next belief.
+A belief has not seen the sample that it predicts, so its likelihood is a leave-one-out score.
+"""
+
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+from torch import Tensor
+
+from torchbms.messages.gaussian import Denoised, Message, along
+from torchbms.physics.probit import Likelihood
+
+Found = TypeVar("Found")
+Found_co = TypeVar("Found_co", covariant=True)
+
+_LEAST_CURVATURE = 1e-3
+
+
+class Observed(Protocol):
+    """Samples together with their ADC."""
+
+    def likelihood(self, signal: Tensor, noise: Tensor | None = None) -> Likelihood:
+        """The log-likelihood `[B]` of a complex signal, its score, and its curvature `[..., 2]`.
+
+        `noise` is a standard deviation to use in place of 1.
+        """
+
+
+class Noisy(NamedTuple):
+    """Unknowns in Gaussian noise. Where the noise is not white, `sharpness` says how."""
+
+    message: Message
+    sharpness: Tensor | None = None
+
+
+class Mixing(Protocol):
+    """A linear map from unknowns to samples. `told` is the prior's latest message."""
+
+    def to_unknowns(self, samples: Message, told: Message) -> Noisy:
+        """What the samples say about each unknown, given what was told of the others."""
+
+    def to_samples(self, samples: Message, told: Message) -> Denoised:
+        """The posterior of the noiseless samples."""
+
+
+class Prior(Protocol[Found_co]):
+    """What is known about the unknowns apart from the samples."""
+
+    def __call__(self, noisy: Noisy, /) -> tuple[Message, Found_co]:
+        """Its extrinsic message, and whatever else the caller wants of it."""
+
+
+class Exchanged(NamedTuple, Generic[Found]):
+    """The posterior of the noiseless samples, and both results of the prior."""
+
+    signal: Denoised
+    told: Message
+    found: Found
+
+
+def pseudo_samples(observed: Observed, belief: Message) -> Message:
+    """Unquantised samples in Gaussian noise that say what the real ones add to the belief."""
+    _, score, curvature = belief_likelihood(observed, belief)
+    shared = tuple(range(belief.variance.ndim, curvature.ndim))
+    total = 1 / curvature.mean(shared).maximum(_LEAST_CURVATURE / (1 + belief.variance))
+    noise = (total - belief.variance).maximum(1 + 1e-5 * belief.variance)
+    return Message(belief.mean + score * along(total, score), noise)
+
+
+def exchange(
+    samples: Message, told: Message, mixing: Mixing, prior: Prior[Found]
+) -> Exchanged[Found]:
+    """From pseudo-samples through the mixing to the prior, and back."""
+    told, found = prior(mixing.to_unknowns(samples, told))
+    return Exchanged(mixing.to_samples(samples, told), told, found)
+
+
+def belief_likelihood(observed: Observed, belief: Message) -> Likelihood:
+    """That of the belief's mean, with its variance added to the noise."""
+    return observed.likelihood(
+        belief.mean, along(1 + belief.variance, belief.mean).sqrt()[..., None]
+    )
