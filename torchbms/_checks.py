@@ -132,7 +132,7 @@ def enough_memory(name: str, size: int, advice: str) -> None:
         )
 
 
-def amplitude(snr_db: float | Tensor, like: Tensor) -> Tensor:
+def amplitude(snr_db: float | Tensor, like: Tensor, name: str = "snr_db") -> Tensor:
     """Return √ρ for each matrix in `like` `[..., rows, columns]`, with shape `[...]`."""
     batch, dtype = like.shape[:-2], like.dtype.to_real()
     if isinstance(snr_db, Tensor) and not snr_db.is_complex():
@@ -142,12 +142,12 @@ def amplitude(snr_db: float | Tensor, like: Tensor) -> Tensor:
         level = torch.full((), float(snr_db), dtype=dtype, device=like.device)
         in_range = abs(float(snr_db)) <= MAX_SNR_DB
     else:
-        raise TypeError(f"snr_db must be a real number or tensor, got {type(snr_db).__name__}")
+        raise TypeError(f"{name} must be a real number or tensor, got {type(snr_db).__name__}")
     if not in_range:
-        raise ValueError(f"snr_db must be finite and within ±{MAX_SNR_DB:g} dB; is it linear?")
+        raise ValueError(f"{name} must be finite and within ±{MAX_SNR_DB:g} dB; is it linear?")
     trailing = zip(reversed(level.shape), reversed(batch), strict=False)
     if level.ndim > len(batch) or any(got not in (1, want) for got, want in trailing):
         raise ValueError(
-            f"snr_db of shape {list(level.shape)} does not match the batch shape {list(batch)}"
+            f"{name} of shape {list(level.shape)} does not match the batch shape {list(batch)}"
         )
     return (10 ** (level / 20)).expand(batch)

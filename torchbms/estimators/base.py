@@ -1,9 +1,8 @@
 """The call and the result that all estimators share."""
 
 import contextlib
-import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,12 +17,14 @@ from torchbms._tensors import free_to_read, needs_gradient, on_device, power, un
 from torchbms.grid.selection import strongest
 from torchbms.inference.execution import remembered, solve_in_chunks
 from torchbms.inference.posterior import Posterior, Sensing
+from torchbms.inference.results import gatherable
 from torchbms.inference.scale import check_gains, check_samples
 from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.operator import AnyPaths, MIMOOperator, Paths, WidebandPaths
 from torchbms.physics.taps import frequency_response
 
 
+@gatherable
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
     """The result of every estimator, with the leading axes `...` of its input.
@@ -53,23 +54,7 @@ class Estimate:
         taps = self.channel[..., None] if self.taps is None else self.taps
         return frequency_response(taps, frequencies)
 
-    def __iter__(self) -> Iterator[Any]:
-        """For `DataParallel`, which joins results field by field. Fields may be added."""
-        return iter(vars(self).values())
 
-
-def _also_from_values(init: Callable[..., None]) -> Callable[..., None]:
-    """`DataParallel` rebuilds a result from one iterable of its joined fields."""
-
-    @functools.wraps(init)
-    def either(self: Estimate, values: Iterable[Any] = (), /, **fields: Any) -> None:
-        init(self, **dict(zip(self.__dataclass_fields__, values, strict=False)), **fields)
-
-    return either
-
-
-Estimate.__init__ = _also_from_values(Estimate.__init__)  # type: ignore[method-assign]
-torch.export.register_dataclass(Estimate, serialized_type_name="torchbms.Estimate")
 _pytree._register_namedtuple(Paths, serialized_type_name="torchbms.Paths")
 _pytree._register_namedtuple(WidebandPaths, serialized_type_name="torchbms.WidebandPaths")
 

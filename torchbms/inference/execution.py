@@ -37,12 +37,12 @@ def remembered(
     Without autograd on the CPU it is kept on the module, under a digest of all that it depends on.
     """
     if torch.is_grad_enabled() or not free_to_read(pilots):
-        with _lean():
+        with lean():
             return prepare(*flags)
     key = (flags, fingerprint(module), pilots.numpy(force=True).tobytes())
     memo = vars(module).get("_memo")
     if memo is None or memo.key != key:
-        with _lean():
+        with lean():
             memo = vars(module)["_memo"] = _Memo(key, prepare(*flags))
     return memo.value
 
@@ -70,14 +70,14 @@ def solve_in_chunks(
             sensing.adc.check(signs[piece])
 
     def solved(piece: slice) -> Result:
-        with _lean():
+        with lean():
             return solve(Posterior.of(sensing, signs[piece], amplitude[piece], prior_variance))
 
     return collect(solved, pieces, len(signs))
 
 
 def recomputed(
-    run: Callable[..., Result], inputs: tuple[Tensor, ...], weights: Sequence[Tensor]
+    run: Callable[..., Result], inputs: tuple[Tensor | None, ...], weights: Sequence[Tensor]
 ) -> Result:
     """`run(*inputs)` without a graph. A backward pass to `weights` runs it again, in pieces."""
     with torch.no_grad():
@@ -113,7 +113,7 @@ class _Recomputed(torch.autograd.Function):
         return None, None, None, *totals
 
 
-def _lean() -> contextlib.AbstractContextManager[Any]:
+def lean() -> contextlib.AbstractContextManager[Any]:
     """Inference mode trims every small operation; `collect` then copies out plain tensors."""
     # Under a dispatch mode, such as a FLOP counter, it would drop the conjugates inside `vecdot`.
     traced = torch.is_grad_enabled() or torch.compiler.is_exporting() or is_in_torch_dispatch_mode()

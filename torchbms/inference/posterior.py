@@ -176,13 +176,13 @@ class Posterior(NamedTuple):
 
     def likelihood(self, signal: Tensor, noise: Tensor | None = None) -> Likelihood:
         """The log-likelihood `[B]`, complex score `[B, M, T]` and curvature `[B, M, T, 2]`."""
-        return _summed(self.sensing.adc.likelihood(as_real(signal), self.readings, noise))
+        return summed(self.sensing.adc.likelihood(as_real(signal), self.readings, noise))
 
     def support_likelihood(self, x: Support) -> Likelihood:
         """That of a sparse x."""
         if not x.cells.shape[1]:
             zeros = self.amplitude.new_zeros(()).expand(*self.readings.shape[:3], 2)
-            return _summed(self.sensing.adc.silent_likelihood(zeros, self.readings))
+            return summed(self.sensing.adc.silent_likelihood(zeros, self.readings))
         return self.likelihood(self.support_signal(x))
 
     def back_project(self, score: Tensor) -> Tensor:
@@ -222,5 +222,6 @@ class Posterior(NamedTuple):
         return num_paths * self.prior_variance * self.amplitude**2 * per_gain
 
 
-def _summed(terms: Likelihood) -> Likelihood:
-    return Likelihood(terms.value.sum((1, 2, 3)), as_complex(terms.score), terms.curvature)
+def summed(terms: Likelihood) -> Likelihood:
+    """With one value per sample of the batch, and a complex score."""
+    return Likelihood(terms.value.flatten(1).sum(1), as_complex(terms.score), terms.curvature)

@@ -12,11 +12,11 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
 
-from torchbms.messages.gaussian import Denoised, Message, along
+from torchbms.messages.gaussian import Message, along
 from torchbms.physics.probit import Likelihood
 
-Found = TypeVar("Found")
-Found_co = TypeVar("Found_co", covariant=True)
+Found = TypeVar("Found", covariant=True)
+Signal = TypeVar("Signal", covariant=True)
 
 _LEAST_CURVATURE = 1e-3
 
@@ -38,27 +38,27 @@ class Noisy(NamedTuple):
     sharpness: Tensor | None = None
 
 
-class Mixing(Protocol):
+class Mixing(Protocol[Signal]):
     """A linear map from unknowns to samples. `told` is the prior's latest message."""
 
     def to_unknowns(self, samples: Message, told: Message) -> Noisy:
         """What the samples say about each unknown, given what was told of the others."""
 
-    def to_samples(self, samples: Message, told: Message) -> Denoised:
-        """The posterior of the noiseless samples."""
+    def to_samples(self, samples: Message, told: Message) -> Signal:
+        """The posterior of the noiseless samples: a `Denoised`, or what gives one."""
 
 
-class Prior(Protocol[Found_co]):
+class Prior(Protocol[Found]):
     """What is known about the unknowns apart from the samples."""
 
-    def __call__(self, noisy: Noisy, /) -> tuple[Message, Found_co]:
+    def __call__(self, noisy: Noisy, /) -> tuple[Message, Found]:
         """Its extrinsic message, and whatever else the caller wants of it."""
 
 
-class Exchanged(NamedTuple, Generic[Found]):
+class Exchanged(NamedTuple, Generic[Signal, Found]):
     """The posterior of the noiseless samples, and both results of the prior."""
 
-    signal: Denoised
+    signal: Signal
     told: Message
     found: Found
 
@@ -73,8 +73,8 @@ def pseudo_samples(observed: Observed, belief: Message) -> Message:
 
 
 def exchange(
-    samples: Message, told: Message, mixing: Mixing, prior: Prior[Found]
-) -> Exchanged[Found]:
+    samples: Message, told: Message, mixing: Mixing[Signal], prior: Prior[Found]
+) -> Exchanged[Signal, Found]:
     """From pseudo-samples through the mixing to the prior, and back."""
     told, found = prior(mixing.to_unknowns(samples, told))
     return Exchanged(mixing.to_samples(samples, told), told, found)
@@ -82,6 +82,5 @@ def exchange(
 
 def belief_likelihood(observed: Observed, belief: Message) -> Likelihood:
     """That of the belief's mean, with its variance added to the noise."""
-    return observed.likelihood(
-        belief.mean, along(1 + belief.variance, belief.mean).sqrt()[..., None]
-    )
+    spread = along(1 + belief.variance, belief.mean).sqrt()
+    return observed.likelihood(belief.mean, spread[..., None])

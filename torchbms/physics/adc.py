@@ -4,6 +4,7 @@ Users see complex values in noise units, where the noise is CN(0, 1). Solvers se
 √2 times the noiseless input as real `[..., 2]`, so that each component has unit noise.
 """
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -73,6 +74,10 @@ class ADC(nn.Module):
 
     def check_shape(self, num_rx: int, length: int) -> None:
         """Raise unless this ADC can quantise `[num_rx, length]` samples."""
+
+    def in_windows(self, windows: Tensor) -> "ADC":
+        """This ADC for samples `[..., S, M, F]`, cut from the times `windows` `[S, F]`."""
+        return self
 
     def check(self, samples: Tensor) -> None:
         """Raise unless this ADC can have produced `samples`."""
@@ -157,6 +162,13 @@ class OneBitADC(ADC):
                     f"thresholds of shape [{rows}, {columns}] do not fit samples of shape "
                     f"[{num_rx}, {length}]"
                 )
+
+    def in_windows(self, windows: Tensor) -> "ADC":
+        if self.thresholds is None or self.thresholds.shape[1] == 1:
+            return self
+        twin = copy.copy(self)
+        twin._buffers = {"thresholds": self.thresholds[:, windows].transpose(0, 1)}
+        return twin
 
     def check(self, samples: Tensor) -> None:
         low, high = as_real(samples.detach()).abs().aminmax()

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchbms._tensors import as_real
+from torchbms._tensors import as_complex, as_real
 from torchbms.physics.adc import ADC, ROOT2, Bussgang
 from torchbms.physics.probit import Likelihood
 
@@ -35,6 +35,10 @@ class ImpairedADC(ADC):
         if num_rx != len(self.working):
             raise ValueError(f"the ADC has {len(self.working)} chains, but the array {num_rx}")
         self.adc.check_shape(num_rx, length)
+
+    def in_windows(self, windows: Tensor) -> ADC:
+        offsets = None if self.offsets is None else as_complex(self.offsets[:, 0])
+        return ImpairedADC(self.adc.in_windows(windows), self.working[:, 0], offsets)
 
     def check(self, samples: Tensor) -> None:
         self.adc.check(samples)

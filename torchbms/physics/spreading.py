@@ -99,6 +99,19 @@ class Spreading:
         return free_to_read(self.pilots) and not self.pilots.requires_grad
 
 
+class Identity(Spreading):
+    """For pilots that are the identity matrix: the samples are the channel itself."""
+
+    def transmit(self, channel: Tensor) -> Tensor:
+        return channel
+
+    def despread(self, samples: Tensor) -> Tensor:
+        return samples
+
+    def is_orthogonal(self, tolerance: float) -> bool:
+        return True
+
+
 class Convolution(Spreading):
     """Column `n D + d` sends row n of the pilots d samples late, circularly within each symbol.
 

@@ -1,7 +1,22 @@
-"""A link that carries bits: precoding from an estimate, and soft detection of quantised samples."""
+"""From samples to bits: a joint receiver for slots, and a narrowband link with precoding."""
 
 from torchbms.channels.sionna import from_sionna
-from torchbms.receiver.detectors import ExactDetector, LinearDetector, modulate
+from torchbms.physics.frame import Frame
+from torchbms.physics.qam import modulate
+from torchbms.receiver.detectors import ExactDetector, LinearDetector
+from torchbms.receiver.joint import Detection, JointReceiver
 from torchbms.receiver.link import Beams, Receiver
+from torchbms.receiver.pusch import PUSCHReceiver
 
-__all__ = ["Beams", "ExactDetector", "LinearDetector", "Receiver", "from_sionna", "modulate"]
+__all__ = [
+    "Beams",
+    "Detection",
+    "ExactDetector",
+    "Frame",
+    "JointReceiver",
+    "LinearDetector",
+    "PUSCHReceiver",
+    "Receiver",
+    "from_sionna",
+    "modulate",
+]

@@ -1,7 +1,4 @@
-"""QAM symbols, and bit LLRs from quantised samples.
-
-The constellations are those of 3GPP TS 38.211 and an LLR is `log P(1) / P(0)`, as in Sionna.
-"""
+"""Bit LLRs from quantised narrowband samples, for a channel that is taken to be right."""
 
 import math
 
@@ -12,25 +9,10 @@ from torchbms import _checks
 from torchbms._precision import full_precision
 from torchbms._tensors import free_to_read, power
 from torchbms.physics.adc import ADC, OneBitADC
+from torchbms.physics.qam import all_symbols, check_order, marginals
+from torchbms.physics.qam import modulate as modulate  # programs import it from here too
 
 MAX_CANDIDATES = 4096
-
-
-def modulate(bits: Tensor, bits_per_symbol: int, *, dtype: torch.dtype = torch.complex64) -> Tensor:
-    """Bits `[..., n * bits_per_symbol]` to Gray-coded QAM symbols `[..., n]` of mean power 1."""
-    _check_order(bits_per_symbol)
-    if bits.ndim == 0 or bits.shape[-1] % bits_per_symbol:
-        raise ValueError(
-            f"bits of shape {list(bits.shape)} do not fill symbols of {bits_per_symbol} bits"
-        )
-    if free_to_read(bits) and not ((bits == 0) | (bits == 1)).all():
-        raise ValueError("bits must be 0 or 1")
-    depth = bits_per_symbol // 2
-    signs = (1 - 2 * bits.to(dtype.to_real())).unflatten(-1, (-1, depth, 2))
-    level = signs[..., -1, :]
-    for k in range(1, depth):
-        level = signs[..., -1 - k, :] * (2**k - level)
-    return torch.complex(*level.unbind(-1)) / math.sqrt(2 * (4**depth - 1) / 3)
 
 
 class Detector(nn.Module):
@@ -46,7 +28,7 @@ class Detector(nn.Module):
 
     def __init__(self, bits_per_symbol: int = 2, *, adc: ADC | None = None) -> None:
         super().__init__()
-        self.bits_per_symbol, self.adc = _check_order(bits_per_symbol), adc or OneBitADC()
+        self.bits_per_symbol, self.adc = check_order(bits_per_symbol), adc or OneBitADC()
 
     def forward(self, samples: Tensor, channel: Tensor, snr_db: float | Tensor) -> Tensor:
         _checks.complex_matrices("channel", channel, None, None)
@@ -86,9 +68,9 @@ class ExactDetector(Detector):
 
     def _llrs(self, samples: Tensor, channel: Tensor) -> Tensor:
         num_streams = channel.shape[-1]
-        vectors = _all_symbols(num_streams, self.bits_per_symbol, channel)
+        vectors = all_symbols(num_streams, self.bits_per_symbol, channel)
         log_likelihood = self.adc.cross_log_likelihood(samples, channel @ vectors.mT)
-        return _marginals(log_likelihood).unflatten(-1, (num_streams, -1)).transpose(-3, -2)
+        return marginals(log_likelihood).unflatten(-1, (num_streams, -1)).transpose(-3, -2)
 
 
 class LinearDetector(Detector):
@@ -103,30 +85,5 @@ class LinearDetector(Detector):
         mean = (covariance @ channel.mH @ samples)[..., None]
         error = covariance.diagonal(0, -2, -1).real[..., None, None]
         # -|mean - (1 - error) s|² / (error (1 - error)), in a form that a zero channel survives.
-        points = _all_symbols(1, self.bits_per_symbol, channel)[:, 0]
-        return _marginals((2 * (mean.conj() * points).real - (1 - error) * power(points)) / error)
-
-
-def _check_order(bits_per_symbol: int) -> int:
-    if bits_per_symbol not in (2, 4, 6, 8):
-        raise ValueError(
-            f"bits_per_symbol must be 2 (QPSK), 4 (16-QAM), 6 or 8, got {bits_per_symbol}"
-        )
-    return bits_per_symbol
-
-
-def _all_symbols(num_streams: int, bits_per_symbol: int, like: Tensor) -> Tensor:
-    """Every vector of symbols, `[combinations, streams]`, in the order of its bits as a number."""
-    total = num_streams * bits_per_symbol
-    shifts = torch.arange(total - 1, -1, -1, device=like.device)
-    bits = torch.arange(2**total, device=like.device)[:, None] >> shifts & 1
-    return modulate(bits, bits_per_symbol, dtype=like.dtype)
-
-
-def _marginals(log_likelihood: Tensor) -> Tensor:
-    """The LLR of each bit of the index on the last axis, most significant first."""
-    llrs = []
-    for bit in range(log_likelihood.shape[-1].bit_length() - 1):
-        zero, one = log_likelihood.unflatten(-1, (2**bit, 2, -1)).logsumexp((-3, -1)).unbind(-1)
-        llrs.append(one - zero)
-    return torch.stack(llrs, -1)
+        points = all_symbols(1, self.bits_per_symbol, channel)[:, 0]
+        return marginals((2 * (mean.conj() * points).real - (1 - error) * power(points)) / error)

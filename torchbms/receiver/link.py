@@ -9,9 +9,10 @@ from torchbms import _checks
 from torchbms._precision import full_precision
 from torchbms.estimators.base import Estimator
 from torchbms.metrics.modes import eigenmodes
+from torchbms.physics.qam import modulate
 from torchbms.physics.simulation import observe, receive
 from torchbms.physics.users import Users
-from torchbms.receiver.detectors import Detector, ExactDetector, modulate
+from torchbms.receiver.detectors import Detector, ExactDetector
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,7 @@ class Receiver(nn.Module):
         self.estimator, self.detector = estimator, detector or ExactDetector(adc=estimator.adc)
         operator = estimator.operator
         if operator.num_taps > 1:
-            raise ValueError(
-                "Receiver is narrowband; detect each subcarrier with Estimate.frequency_response"
-            )
+            raise ValueError("Receiver is narrowband; for OFDM, use a Frame and a JointReceiver")
         if isinstance(operator.tx, Users) and num_streams != operator.num_tx:
             raise ValueError(
                 f"each of the Users sends one stream; give num_streams={operator.num_tx}"

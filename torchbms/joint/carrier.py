@@ -1,0 +1,80 @@
+"""Each user's carrier over the slot: its phase, and its offset in frequency."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchbms._tensors import phasor, power
+from torchbms.physics.frame import Frame
+
+_MOST_CYCLES, _MOST_CYCLES_PER_SYMBOL = 2.0, 1 / 8  # QAM repeats after a quarter of a turn
+_CANDIDATES = 65
+_USUAL_CYCLES = 0.05  # the width of a Cauchy prior
+
+
+class Carriers:
+    """Phases are `[B, U, 2]` in radians: the phase mid-slot, and its turn over the slot."""
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame, pilots = frame, frame.pilots.detach()
+        like, count = pilots.real, frame.num_symbols
+        steps = torch.arange(count, device=like.device).to(like)
+        self.times = (steps - (count - 1) / 2) / count
+        most = min(_MOST_CYCLES, _MOST_CYCLES_PER_SYMBOL * count)
+        cycles = torch.linspace(-most, most, _CANDIDATES, dtype=like.dtype, device=like.device)
+        self.candidates = 2 * math.pi * cycles
+        self.log_prior = -(cycles / _USUAL_CYCLES).square().log1p()
+        self.pilot_energy = power(frame.pilots).sum(2)
+
+    def factors(self, phases: Tensor) -> Tensor:
+        """On the symbols, `[B, 1, S, U]`."""
+        phase, turn = phases[:, None, None].unbind(-1)
+        return phasor(phase + turn * self.times[:, None])
+
+    def offsets(self, phases: Tensor) -> Tensor:
+        """In subcarrier spacings, `[B, U]`."""
+        return phases[..., 1] * (self.frame.fft_size / (2 * math.pi * self.frame.length))
+
+    def leakage(self, phases: Tensor, symbols: Tensor) -> Tensor:
+        """What the turn within each OFDM symbol adds to `[B, K, S, U]`."""
+        frame = self.frame
+        within = torch.arange(frame.fft_size, device=phases.device).to(phases)
+        within = (within - (frame.fft_size - 1) / 2) / frame.length
+        change = phasor(phases[:, None, :, 1:] * within) - 1
+        return frame.to_grid(frame.to_time(symbols.movedim(1, -1)) * change).movedim(-1, 1)
+
+    def pilot_evidence(self, correlations: Tensor) -> Tensor:
+        """The nats `[B, U, candidates]` of each turn, with its prior.
+
+        `correlations` `[B, U, P, P]` are those of the whitened responses in the pilot symbols.
+        """
+        times = self.times[self.frame.pilot_rows]
+        turns = phasor(times[:, None] * self.candidates)
+        return (turns.conj() * (correlations @ turns)).sum(2).real + self.log_prior
+
+    def best(self, evidence: Tensor, phases: Tensor) -> Tensor:
+        """The phases with the likeliest turn."""
+        return self._turned(phases, self.candidates[evidence.argmax(-1, keepdim=True)])[:, :, 0]
+
+    def data_evidence(self, phases: Tensor, log_likelihood: Callable[[Tensor], Tensor]) -> Tensor:
+        """The nats that the data add to each turn, given `log_likelihood(phases)` `[B, S, U]`.
+
+        That has a period of π/2 in the phase of each OFDM symbol, and its first harmonic serves.
+        """
+        unit = torch.eye(2, dtype=phases.dtype, device=phases.device)[0]
+        first, second, third, fourth = (
+            log_likelihood(phases + unit * (k * math.pi / 8)) for k in range(4)
+        )
+        harmonic = torch.complex(first - third, fourth - second) / 2
+        change = self._turned(phases, self.candidates) - phases[:, :, None]
+        angles = change[..., :1] + change[..., 1:] * self.times
+        return (phasor(4 * angles) @ harmonic.mT[..., None])[..., 0].real
+
+    def _turned(self, phases: Tensor, turns: Tensor) -> Tensor:
+        """`[B, U, C, 2]`: with other turns `[..., C]`, and the same phase on the pilots."""
+        phase, turn = phases[:, :, None].unbind(-1)
+        change = phasor((turns - turn)[..., None] * self.times)
+        phase = phase - (change * self.pilot_energy[:, None]).sum(-1).angle()
+        return torch.stack(torch.broadcast_tensors(phase, turns), -1)

@@ -1,0 +1,85 @@
+"""The `Mixing` between a slot's symbols and its samples: one LMMSE per resource element."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbms.joint.response import Response
+from torchbms.messages.gaussian import Message
+from torchbms.messages.loop import Noisy
+
+_LEAST_GAIN = 1e-9
+
+
+class Equalized(NamedTuple):
+    """The Gaussian posterior of the symbols.
+
+    Attributes:
+        mean: `[B, K, S, U]`.
+        covariance: Per real component, `[B, K, S, U, U]`.
+        unknowns: How many complex values it has fitted in each OFDM symbol, `[B, S]`.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    unknowns: Tensor
+
+
+class Equalizer:
+    """For one response and one set of pseudo-samples `[B, S, M, K]`, which it filters once.
+
+    Args:
+        response: The channel.
+        samples: What the methods will be given.
+        feedback: `[B, K, S, U]`, where the response was fitted to these samples. It then holds
+            some of their noise, which pulls the matched filter towards the last soft symbols.
+        leakage: What each element gets from other subcarriers of its user, likewise.
+    """
+
+    def __init__(
+        self,
+        response: Response,
+        samples: Message,
+        feedback: Tensor | None = None,
+        leakage: Tensor | None = None,
+    ) -> None:
+        weights = precision(samples)
+        self.gram, self.matched = response.gram(weights), response.matched(samples.mean, weights)
+        if feedback is not None:
+            total = weights.mean(2) * samples.mean.shape[2]
+            self.matched = self.matched - feedback * total[:, None, :, None]
+        if leakage is not None:
+            self.matched = self.matched - _times(self.gram, leakage)
+
+    def to_unknowns(self, samples: Message, told: Message) -> Noisy:
+        """Each symbol in Gaussian noise, once the others are cancelled as far as is known."""
+        inverse, innovation, gain = self._solved(told)
+        noise = inverse.diagonal(0, -2, -1).real.clamp(min=_LEAST_GAIN) / gain
+        return Noisy(Message(told.mean + innovation / gain, noise))
+
+    def to_samples(self, samples: Message, told: Message) -> Equalized:
+        """The noiseless samples are the response applied to this."""
+        inverse, innovation, gain = self._solved(told)
+        return Equalized(
+            told.mean + told.variance * innovation,
+            told.variance[..., None] * inverse,
+            (told.variance * gain).sum((1, 3)),
+        )
+
+    def _solved(self, told: Message) -> tuple[Tensor, Tensor, Tensor]:
+        """With `F = (I + gram V)⁻¹`: F, the residual through F, and the diagonal of `F gram`."""
+        identity = torch.eye(self.gram.shape[-1], dtype=self.gram.dtype, device=self.gram.device)
+        inverse = torch.linalg.inv_ex(self.gram * told.variance[..., None, :] + identity).inverse
+        innovation = _times(inverse, self.matched - _times(self.gram, told.mean))
+        gain = (inverse * self.gram.mT).sum(-1).real
+        return inverse, innovation, gain.clamp(min=_LEAST_GAIN)
+
+
+def precision(samples: Message) -> Tensor:
+    """Of each symbol's pseudo-samples, `[B, S, M or 1]`."""
+    return 1 / samples.variance.reshape(*samples.variance.shape[:2], -1)
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices * vectors[..., None, :]).sum(-1)

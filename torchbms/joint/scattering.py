@@ -1,0 +1,267 @@
+"""A Gaussian prior on the response, whose spectrum over angle and delay the slot itself teaches.
+
+Each term of each user is `Σ sqrt(P[a, d]) v[a, d] steering(a) ramp(d)` with standard normal v, on
+an oversampled grid. Only the subcarriers in use are ever formed, so guard bands cost nothing, and
+the delays span the whole symbol, so no path can miss a window. P is a level times one spectrum
+over angle and one over delay, which is few enough numbers to learn by the marginal likelihood.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbms._batching import iterate
+from torchbms._tensors import as_real, power
+from torchbms.joint.soft_pilots import SoftPilots
+from torchbms.physics.arrays import ULA, Array, GridShape
+
+_OVERSAMPLING = 1.5
+# At first, power falls by 1/e over these shares of a symbol after and before the window opens.
+# That only settles which user owns a delay that the pilots cannot tell from another.
+_LATE, _EARLY = 0.06, 0.02
+_FLOOR = 1e-6
+_FACTORS = (0.1, 30.0)  # on the spectrum, in one step
+_CAUTION = 0.6  # from Fisher scoring at 0 to MacKay's update at 1
+_MARGIN = 2.0  # standard deviations of evidence that an angle or a delay needs to keep its power
+_EXTRA_UNKNOWNS = 1.8  # the spectrum and the network fit noise too; measured on the LLRs' scale
+_MOST_STEPS, _TOLERANCE = 8, 0.5  # of conjugate gradients; each round goes on from the last
+# A term in time starts at this share of the one before, which must hold this much of the first.
+_NEW_TERM, _WORTH_A_TERM, _FIRST_MOTION = 0.1, 0.02, 0.03
+
+
+class Scatterers(NamedTuple):
+    """A response with J terms in time, and its spectrum.
+
+    Attributes:
+        cells: v, `[B, J, U, angles, delays]`.
+        terms: The response that they give, `[B, K, M, J, U]`.
+        level: The mean of P, `[B, J, U]`.
+        angles: P over its mean, `[B, U, angles]`.
+        delays: Likewise, `[B, U, delays]`.
+        order: How many of the terms each slot uses, `[B]`.
+        error: The posterior variance of an entry of the response, `[B, U]`.
+    """
+
+    cells: Tensor
+    terms: Tensor
+    level: Tensor
+    angles: Tensor
+    delays: Tensor
+    order: Tensor
+    error: Tensor
+
+    @property
+    def num_terms(self) -> int:
+        """J."""
+        return self.level.shape[1]
+
+    def variance(self) -> Tensor:
+        """Of an entry of each user's response, its error included: `[B, U]`."""
+        return power(self.terms).sum(3).mean((1, 2)) / 2 + self.error
+
+    def scaled(self, factor: Tensor) -> "Scatterers":
+        """Times `factor` `[B]`."""
+        return self._replace(
+            terms=self.terms * factor.view(-1, 1, 1, 1, 1),
+            level=self.level * factor.view(-1, 1, 1) ** 2,
+            error=self.error * factor.view(-1, 1) ** 2,
+        )
+
+    def resized(self, count: int) -> "Scatterers":
+        """With room for this many terms; those that a slot does not use wait at their start."""
+        more = count - self.num_terms
+        levels = [self.level[:, 0]]
+        for j in range(1, count):
+            start = levels[-1] * (_NEW_TERM if j > 1 else _NEW_TERM * _FIRST_MOTION)
+            known = self.level[:, j] if j < self.num_terms else start
+            levels.append(torch.where(self.order[:, None] > j, known, start))
+        return self._replace(
+            cells=pad(self.cells, (0, 0, 0, 0, 0, 0, 0, more)) if more else self.cells,
+            terms=pad(self.terms, (0, 0, 0, more)) if more else self.terms,
+            level=torch.stack(levels, 1),
+        )
+
+    def grown(self, most: int, may_sync: bool) -> "Scatterers":
+        """With one more term in each slot whose last one shows motion."""
+        last = self.level.gather(1, (self.order - 1).view(-1, 1, 1).expand_as(self.level[:, :1]))
+        wanted = (last[:, 0] > _WORTH_A_TERM * self.level[:, 0]).any(1)
+        order = (self.order + wanted).clamp(max=most)
+        return self.resized(int(order.max()) if may_sync else most)._replace(order=order)
+
+
+class _Search(NamedTuple):
+    cells: Tensor
+    terms: Tensor
+    residual: Tensor
+    direction: Tensor
+    progress: Tensor
+
+
+class _Axis:
+    """An array on its oversampled grid."""
+
+    def __init__(self, array: Array, like: Tensor) -> None:
+        self.array = array
+        self.grid: GridShape = tuple(
+            next_fast_len(math.ceil(_OVERSAMPLING * n)) if n > 1 else 1 for n in array.shape
+        )
+        self.size = math.prod(self.grid)
+        first = array.steering(like.new_zeros(1, array.num_axes))[:, 0]
+        overlap = power(array.analyze(first, self.grid, -1))
+        self.atom_energy = overlap[0].sqrt()
+        self._kernel = torch.fft.fftn((overlap / overlap[0]).view(self.grid))
+
+    def nearby(self, spectrum: Tensor) -> Tensor:
+        """The power that each atom picks up from itself and its neighbours."""
+        dims = list(range(-len(self.grid), 0))
+        product = torch.fft.fftn(spectrum.unflatten(-1, self.grid), dim=dims) * self._kernel
+        return torch.fft.ifftn(product, dim=dims).real.reshape(spectrum.shape).maximum(spectrum)
+
+
+class Scattering:
+    """The prior for one array and band, and the LMMSE estimate under it."""
+
+    def __init__(self, rx: Array, num_subcarriers: int, like: Tensor, may_sync: bool) -> None:
+        self.may_sync = may_sync
+        self.rx, self.tones = _Axis(rx, like), _Axis(_Subcarriers(num_subcarriers), like)
+        self.cells_per_entry = self.rx.size * self.tones.size / (rx.size * num_subcarriers)
+        delay = (
+            torch.arange(self.tones.size, device=like.device).to(like) / self.tones.size + 0.5
+        ) % 1 - 0.5
+        decay = torch.exp(torch.minimum(-delay / _LATE, delay / _EARLY))
+        self.first_delays = decay / decay.mean() + _FLOOR
+
+    def start(self, variance: Tensor) -> Scatterers:
+        """Zero, with this variance `[B, U]` in each entry of the response."""
+        (count, users), complex_type = variance.shape, variance.dtype.to_complex()
+        sizes = self.tones.array.size, self.rx.array.size
+        return Scatterers(
+            cells=variance.new_zeros(
+                count, 1, users, self.rx.size, self.tones.size, dtype=complex_type
+            ),
+            terms=variance.new_zeros(count, *sizes, 1, users, dtype=complex_type),
+            level=variance[:, None]
+            * (math.prod(sizes) / (self.rx.size * self.tones.size))
+            / self.rx.atom_energy,
+            angles=variance.new_ones(count, users, self.rx.size),
+            delays=self.first_delays.expand(count, users, -1),
+            order=torch.ones_like(variance[:, 0], dtype=torch.long),
+            error=variance,
+        )
+
+    def fitted(self, known: Scatterers, data: SoftPilots, learn: bool = True) -> Scatterers:
+        """After a step of the spectrum, and steps towards the LMMSE estimate under it."""
+        sizes = known.level.shape[1:]
+        energy = data.energy.unflatten(1, sizes) * self.rx.atom_energy
+        gradient = self.analyze(data.pull).unflatten(1, sizes)
+        if learn:
+            known = self._learned(known, gradient, energy)
+        scale, damping, fitted = self._cells(known, energy)
+
+        residual = scale * gradient - known.cells
+        direction = residual * damping
+        search = _Search(
+            known.cells, known.terms.flatten(3), residual, direction, _dot(residual, direction)
+        )
+        fixed = (data, scale, damping, (fitted * damping).flatten(1).sum(1) + 1)
+        search = iterate(self._descended, fixed, search, _MOST_STEPS, may_sync=self.may_sync)
+        unknowns = fitted.mean((3, 4)) * (_EXTRA_UNKNOWNS * self.cells_per_entry)
+        error = (unknowns / data.energy.unflatten(1, sizes)).sum(1)
+        return known._replace(
+            cells=search.cells, terms=search.terms.unflatten(3, sizes), error=error
+        )
+
+    def _descended(
+        self, fixed: tuple[SoftPilots, Tensor, Tensor, Tensor], search: _Search
+    ) -> tuple[_Search, Tensor]:
+        """A step of conjugate gradients. It is the last if less is left than the noise puts in."""
+        (data, scale, damping, unknowns), (cells, terms, residual, direction, progress) = (
+            fixed,
+            search,
+        )
+        change = self.synthesize((scale * direction).flatten(1, 2))
+        bend = data.curvature(change)
+        step = progress / (_dot(change, bend) + _dot(direction, direction))
+        slope = torch.addcmul(direction, scale, self.analyze(bend).view_as(direction))
+        residual = _moved(residual, -step, slope)
+        steepest = residual * damping
+        left = _dot(residual, steepest)
+        search = _Search(
+            _moved(cells, step, direction),
+            _moved(terms, step, change),
+            residual,
+            _moved(steepest, left / progress, direction),
+            left,
+        )
+        return search, left < _TOLERANCE * unknowns
+
+    def analyze(self, terms: Tensor) -> Tensor:
+        """`[B, K, M, N]` to `[B, N, angles, delays]`."""
+        # Each FFT runs along the last axis, and the longer one is left for the end.
+        by_angle = self.rx.array.analyze(terms.permute(0, 3, 1, 2), self.rx.grid, -1)
+        return self.tones.array.analyze(by_angle.mT, self.tones.grid, -1)
+
+    def synthesize(self, cells: Tensor) -> Tensor:
+        """The adjoint of `analyze`."""
+        by_tone = self.tones.array.synthesize(cells, self.tones.grid, -1)
+        by_antenna = self.rx.array.synthesize(by_tone.mT, self.rx.grid, -1)
+        return by_antenna.permute(0, 2, 3, 1).contiguous()
+
+    def _cells(self, known: Scatterers, energy: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """sqrt(P), the inverse curvature in each cell, and the share of an unknown fitted there."""
+        used = torch.arange(known.num_terms, device=energy.device) < known.order[:, None]
+        own = _outer(known.angles, known.delays)
+        nearby = _outer(self.rx.nearby(known.angles), self.tones.nearby(known.delays))
+        snr = (energy * known.level * used[..., None])[..., None, None]
+        damping = 1 / (1 + snr * nearby)
+        scale = (known.level.sqrt() * used[..., None])[..., None, None] * own.sqrt()
+        return scale, damping, snr * own * damping
+
+    def _learned(self, known: Scatterers, gradient: Tensor, energy: Tensor) -> Scatterers:
+        """The marginal likelihood is flat where each cell's power is the share that it fits."""
+        scale, damping, fitted = self._cells(known, energy)
+        surplus = power(known.cells + damping * (scale * gradient - known.cells)) / 2 - fitted
+        weight = fitted * (_CAUTION + (1 - _CAUTION) * fitted)
+
+        doubt = (fitted * damping).square()
+
+        def factor(*dims: int) -> Tensor:
+            slope = surplus.sum(dims) - _MARGIN * (doubt.sum(dims) + _FLOOR**3).sqrt()
+            return (1 + slope / (weight.sum(dims) + _FLOOR)).clamp(*_FACTORS)
+
+        angles, delays = (
+            spectrum / spectrum.mean(2, keepdim=True) + _FLOOR
+            for spectrum in (known.angles * factor(1, 4), known.delays * factor(1, 3))
+        )
+        # The cells that are fitted keep their mean factor, whatever the spectra do elsewhere.
+        shape = _outer(angles / known.angles, delays / known.delays)
+        mean = ((weight * shape).sum((3, 4)) + _FLOOR) / (weight.sum((3, 4)) + _FLOOR)
+        level = known.level * factor(3, 4) / mean + _FLOOR / (energy + 1)
+        change = (level / known.level)[..., None, None] * shape
+        return known._replace(
+            cells=known.cells * change.rsqrt(), level=level, angles=angles, delays=delays
+        )
+
+
+class _Subcarriers(ULA):
+    """A line whose direction is the delay. Unlike antennas, they have no limit of their own."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(1, spacing=1.0)
+        self.shape, self.size = (count,), count
+
+
+def _outer(angles: Tensor, delays: Tensor) -> Tensor:
+    return angles[:, None, :, :, None] * delays[:, None, :, None, :]
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return torch.linalg.vecdot(as_real(a).flatten(1), as_real(b).flatten(1)) + _FLOOR**3
+
+
+def _moved(start: Tensor, step: Tensor, direction: Tensor) -> Tensor:
+    return torch.addcmul(start, step.view(-1, *[1] * (start.ndim - 1)).to(start), direction)

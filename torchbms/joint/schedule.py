@@ -1,0 +1,102 @@
+"""Which round does what, when a slot stops, and where a decoder comes in."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbms._batching import run_steps, update
+from torchbms.joint.rounds import Rounds, Slots, State
+
+#: Takes LLRs `[B, U, n]`, and returns what they become under the code.
+Decoder = Callable[[Tensor], Tensor]
+
+#: An LLR of this size stands for a bit that is known.
+CERTAIN = 1000.0
+_MOST_LLR = 100.0
+_DECODER_LLR = 20.0  # decoders clip about here, and what they add is found by subtraction
+
+# Counted from 0. The network is most of a round's cost, and gains little before the symbols do.
+_FIRST_MOTION, _SECOND_START, _FIRST_LEARNED, _LEARNED_EVERY = 2, 2, 3, 2
+
+
+class Bits(NamedTuple):
+    """A `State`, the caller's prior LLRs, and what a decoder has added, each `[B, U, n]`."""
+
+    state: State
+    given: Tensor
+    added: Tensor
+
+
+class Schedule:
+    """The rounds of one call."""
+
+    def __init__(self, rounds: Rounds, num_rounds: int, tolerance: float) -> None:
+        self.rounds, self.num_rounds, self.tolerance = rounds, num_rounds, tolerance
+        self.may_sync = rounds.tracker.may_sync
+
+    def detect(self, slots: Slots, given: Tensor | None) -> Bits:
+        """Run until each slot settles; `given` are prior LLRs."""
+        log_prior = None if given is None else self._log_prior(given)
+        state = self.rounds.start(slots, log_prior)
+        steps = (partial(self._round, number) for number in range(1, self.num_rounds))
+        running = torch.zeros_like(state.rounds, dtype=torch.bool)
+        state = run_steps(steps, slots, state, self._padded, may_sync=self.may_sync, done=running)
+        frame = self.rounds.frame
+        nothing = state.change.new_zeros(len(running), frame.num_users, frame.num_bits)
+        return Bits(state, nothing if given is None else given, nothing)
+
+    def decode(self, slots: Slots, bits: Bits, decoder: Decoder, times: int) -> Bits:
+        """Let the decoder improve the soft symbols, until it is certain of all of a slot's bits."""
+
+        def step(slots: Slots, bits: Bits) -> tuple[Bits, Tensor]:
+            llrs = self.llrs(bits)
+            llrs = torch.where(llrs.abs() < CERTAIN, llrs.clamp(-_DECODER_LLR, _DECODER_LLR), llrs)
+            decoded = decoder(llrs).clamp(-CERTAIN, CERTAIN)
+            certain = decoded.abs() >= CERTAIN
+            bits = bits._replace(added=torch.where(certain, decoded, decoded - llrs))
+            done = certain.all(2).all(1)
+            return update(self._with_decoded, slots, bits, skip=done, may_sync=self.may_sync), done
+
+        bits = bits._replace(state=bits.state._replace(log_prior=self._log_prior(bits.given)))
+        return run_steps([step] * times, slots, bits, lambda bits: bits, may_sync=self.may_sync)
+
+    def llrs(self, bits: Bits) -> Tensor:
+        """With the caller's prior. Of what the decoder added, only certain bits stay."""
+        state, given, added = bits
+        own = self.rounds.symbols.llrs(state.decided.seen, state.log_prior)
+        if state.log_prior is not None:
+            own = own - _limited(given + added)
+        llrs = (own.clamp(-_MOST_LLR, _MOST_LLR) + given).clamp(-CERTAIN, CERTAIN)
+        known = torch.where(added.abs() >= CERTAIN, added, given)
+        return torch.where(known.abs() >= CERTAIN, known, llrs)
+
+    def _round(self, number: int, slots: Slots, state: State) -> tuple[State, Tensor]:
+        late = number - _FIRST_LEARNED
+        learned = late >= 0 and late % _LEARNED_EVERY == 0
+        state = self.rounds.step(slots, state, motion=number >= _FIRST_MOTION, learned=learned)
+        if number == _SECOND_START < self.num_rounds - 1:
+            state = self.rounds.with_weak_users(slots, state)
+        return state, (state.change < self.tolerance) & (late >= 0)
+
+    def _with_decoded(self, slots: Slots, bits: Bits) -> Bits:
+        state = bits.state._replace(log_prior=self._log_prior(bits.given + bits.added))
+        state = self.rounds.detected(slots, state)
+        for learned in (False, True):
+            state = self.rounds.step(slots, state, motion=True, learned=learned)
+        return bits._replace(state=self._padded(state))
+
+    def _log_prior(self, llrs: Tensor) -> Tensor:
+        return self.rounds.symbols.log_prior(_limited(llrs))
+
+    def _padded(self, state: State) -> State:
+        """Slots that stop in different rounds must have one shape."""
+        if state.tracked is None:
+            return state
+        return state._replace(tracked=state.tracked.resized(self.rounds.tracker.most_terms))
+
+
+def _limited(llrs: Tensor) -> Tensor:
+    return llrs.clamp(-_MOST_LLR, _MOST_LLR)

@@ -1,0 +1,79 @@
+"""What samples say about the response, once soft symbols serve as pilots."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbms._tensors import power
+from torchbms.joint.equalizer import precision
+from torchbms.joint.response import Expansion
+from torchbms.messages.gaussian import Message
+
+_LEAST_ENERGY = 1e-12
+
+
+class SoftPilots(NamedTuple):
+    """The log-likelihood of a response's N = J U terms, to second order around one.
+
+    Attributes:
+        pull: Its gradient, `[B, K, M, N]`.
+        gram: A bound on its curvature on an average antenna, as in EM: `[B, K, N, N]`.
+        energy: The precision that each term gets from the symbols' means, `[B, N]`.
+        antennas: Each antenna's curvature over that, `[B, 1, M or 1, 1]`.
+    """
+
+    pull: Tensor
+    gram: Tensor
+    energy: Tensor
+    antennas: Tensor
+
+    @staticmethod
+    def of(
+        response: Expansion,
+        samples: Message,
+        symbols: Tensor,
+        used: Tensor,
+        covariance: Tensor | None = None,
+    ) -> "SoftPilots":
+        """For symbols `[B, K, S, U]` on the `used` elements `[S, K]`."""
+        residual, weights = weighted_residual(response, samples, symbols, used)
+        streams, by_symbol = response.streams(symbols), weights.mean(2)
+        pull = residual.permute(0, 3, 2, 1) @ streams.conj_physical()
+        gram = streams.mT @ (streams * by_symbol[:, None, :, None]).conj_physical()
+        antennas = (weights.mean(1) / by_symbol.mean(1, keepdim=True))[:, None, :, None]
+        energy = _mean_diagonal(gram)
+        if covariance is not None:
+            basis = response.basis
+            pairs = 2 * by_symbol[..., None, None] * basis[:, :, None] * basis[:, None]
+            spread = torch.einsum("bksuv,bsij->bkiujv", covariance, pairs.to(covariance.dtype))
+            spread = spread.reshape(gram.shape)
+            pull, gram = pull - response.terms.flatten(3) @ spread * antennas, gram + spread
+        return SoftPilots(pull, gram, energy, antennas)
+
+    def bound(self) -> Tensor:
+        """The mean diagonal of `gram`, `[B, N]`."""
+        return _mean_diagonal(self.gram)
+
+    def curvature(self, change: Tensor) -> Tensor:
+        """By how much a change `[B, K, M, N]` of the terms lowers the gradient."""
+        return change @ self.gram * self.antennas
+
+    def moved(self, change: Tensor) -> "SoftPilots":
+        """Around the changed terms."""
+        return self._replace(pull=self.pull - self.curvature(change))
+
+
+def _mean_diagonal(gram: Tensor) -> Tensor:
+    return gram.diagonal(0, 2, 3).real.mean(1) + _LEAST_ENERGY
+
+
+def weighted_residual(
+    response: Expansion, samples: Message, symbols: Tensor, used: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`W (r - G x)` and W. What is left above the noise counts as noise, so far fits are shy."""
+    residual, weights = samples.mean - response.apply(symbols), precision(samples)
+    left = (power(residual) * used[:, None]).sum(3) * weights
+    excess = left.mean(2).sum(1) / (2 * used.sum())
+    weights = weights / excess.clamp(min=1)[:, None, None]
+    return residual * weights[..., None], weights

@@ -1,0 +1,154 @@
+"""The `Prior` of a slot's symbols: pilots, and QAM with what is known of its bits."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbms._tensors import as_complex, as_real, power
+from torchbms.joint.carrier import Carriers
+from torchbms.messages.gaussian import Denoised, Message
+from torchbms.messages.loop import Noisy
+from torchbms.physics.frame import Frame
+from torchbms.physics.qam import modulate
+
+_LEAST_LOG_ODDS = -30.0  # smaller probabilities are soon subnormal, which is slow
+_SHARES = (1e-4, 0.95)
+_LONGEST_TURN = 0.25  # radians, as a prior on one step
+_MARGIN = (
+    3.0  # standard deviations by which the noise on a few elements may exceed the model by chance
+)
+
+
+class Decided(NamedTuple):
+    """What the constellation makes of the equalised symbols.
+
+    Attributes:
+        seen: Each symbol without its user's carrier, in noise of the variance that it shows.
+        mean: Its posterior mean, with the carrier.
+        certainty: The share of each user's power that those means hold, `[B, 1, 1, U]`.
+        phases: As `Carriers` holds them.
+    """
+
+    seen: Message
+    mean: Tensor
+    certainty: Tensor
+    phases: Tensor
+
+
+class Constellation:
+    """Of one frame. I and Q are separate, and the axis of their levels comes first."""
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame, self.carriers = frame, Carriers(frame)
+        self.pilots = frame.pilots.permute(2, 1, 0).contiguous()
+        self.data = frame.data.mT[..., None].contiguous()
+        self.pilot_places = frame.pilot_places.permute(2, 1, 0)
+        self.depth = frame.bits_per_symbol // 2
+        numbers = torch.arange(2**self.depth, device=self.data.device)
+        self.labels = numbers[:, None] >> numbers[: self.depth].flip(0) & 1
+        twice = self.labels.repeat_interleave(2, 1)
+        points = modulate(twice, frame.bits_per_symbol, dtype=self.pilots.dtype)
+        self.levels = points.real.reshape(-1, 1, 1, 1, 1, 1)
+
+    def unknown(self, phases: Tensor) -> Message:
+        """The pilots, and data of which nothing is known yet."""
+        mean = self.pilots * self.carriers.factors(phases)
+        return Message(mean, (self.data / 2).to(phases).expand(mean.shape))
+
+    def log_prior(self, llrs: Tensor) -> Tensor:
+        """Of each level, `[B, levels, K, S, U, 2]`, from LLRs `[B, U, num_bits]`."""
+        bits = llrs.unflatten(2, (-1, self.depth, 2))
+        empty = bits.new_zeros(*bits.shape[:2], self.data.numel(), *bits.shape[3:])
+        grid = empty.index_copy(2, self.frame.data_places, bits).unflatten(2, self.frame.data.shape)
+        # Only the wrong bits count, so that a certain one does not drown the others in rounding.
+        signs = (2 * self.labels - 1).to(llrs)[:, None, None, None, :, None]
+        return (signs * grid.permute(0, 3, 2, 1, 4, 5)[:, None]).clamp(max=0).sum(-2)
+
+    def __call__(
+        self, noisy: Noisy, *, phases: Tensor, follow: bool, log_prior: Tensor | None
+    ) -> tuple[Message, Decided]:
+        """Fit each user's noise, and its phases if they `follow`; then decide softly."""
+        step, excess = self._fitted(self.without_phases(noisy.message, phases), log_prior)
+        phases = phases + step if follow else phases
+        seen = self.without_phases(noisy.message, phases)
+        seen = seen._replace(variance=seen.variance * excess)
+        mean, square = self._moments(seen, log_prior)
+
+        # One share per OFDM symbol is steadier than one per element, and as accurate.
+        shares = (square - power(mean)) / (2 * seen.variance) * self.data
+        share = shares.sum(1, keepdim=True) / self.data.sum(0).clamp(min=1)
+        told = Denoised(mean, share.clamp(*_SHARES) * self.data).extrinsic(seen)
+        factors = self.carriers.factors(phases)
+        told = Message(
+            torch.where(self.data, told.mean, mean) * factors,
+            torch.where(self.data, told.variance, _SHARES[0] ** 4),
+        )
+        certainty = power(mean).sum((1, 2), keepdim=True) / square.sum((1, 2), keepdim=True)
+        return told, Decided(seen, mean * factors, certainty, phases)
+
+    def without_phases(self, symbols: Message, phases: Tensor) -> Message:
+        """The symbols as their users sent them."""
+        return symbols._replace(mean=symbols.mean * self.carriers.factors(-phases))
+
+    def log_likelihood(self, seen: Message) -> Tensor:
+        """Of each user's data in each OFDM symbol, `[B, S, U]`, up to a constant."""
+        return (self._logits(seen, None).logsumexp(0).sum(-1) * self.data).sum(1)
+
+    def llrs(self, seen: Message, log_prior: Tensor | None) -> Tensor:
+        """The posterior LLRs, `[B, U, num_bits]`."""
+        logits, llrs = self._logits(seen, log_prior), []
+        for bit in range(self.depth):
+            zero, one = logits.unflatten(0, (2**bit, 2, -1)).logsumexp((0, 2))
+            llrs.append(one - zero)
+        by_element = torch.stack(llrs, -2).permute(0, 3, 2, 1, 4, 5).flatten(2, 3)
+        return by_element.index_select(2, self.frame.data_places).flatten(2)
+
+    def capacity(self, seen: Message) -> Tensor:
+        """The mean of `log(1 + SINR)` over each user's data, `[B, U]`."""
+        return ((0.5 / seen.variance).log1p() * self.data).sum((1, 2)) / self.data.sum()
+
+    def _logits(self, seen: Message, log_prior: Tensor | None) -> Tensor:
+        logits = (as_real(seen.mean) - self.levels).square() * (-0.5 / seen.variance)[..., None]
+        return logits if log_prior is None else logits + log_prior.transpose(0, 1)
+
+    def _moments(self, seen: Message, log_prior: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The posterior mean of each symbol, and of its power."""
+        logits = self._logits(seen, log_prior)
+        odds = (logits - logits.detach().amax(0)).clamp(min=_LEAST_LOG_ODDS).exp()
+        first, total = odds * self.levels, odds.sum(0)
+        mean, square = first.sum(0) / total, (first * self.levels).sum(0) / total
+        return (
+            torch.where(self.data, as_complex(mean), self.pilots),
+            torch.where(self.data, torch.add(*square.unbind(-1)), power(self.pilots)),
+        )
+
+    def _fitted(self, seen: Message, log_prior: Tensor | None) -> tuple[Tensor, Tensor]:
+        """A step of Fisher scoring on each user's phases, and the factor on its noise.
+
+        The phases are slow modes of the rounds, because the response and the soft symbols confirm
+        each other in them. An equalised symbol has not seen the constellation, so it is a fair
+        judge. A user that has locked on to noise or to another user misses its own pilots.
+        """
+        mean, square = self._moments(seen, log_prior)
+        match = mean.conj() * seen.mean
+        spread = (power(seen.mean) - 2 * match.real + square) / (2 * seen.variance)
+        excess = torch.maximum(
+            _excess(spread, self.data, (1, 2), 0.0),
+            _excess(spread, self.pilot_places, (1, 2), _MARGIN),
+        ).maximum(_excess(spread, self.data | self.pilot_places, (2,), _MARGIN))
+
+        slope = match.imag / (seen.variance * excess)
+        scores = torch.stack([slope, slope * self.carriers.times[:, None]])
+        scores = scores.flatten(2, 3).permute(1, 3, 0, 2)
+        hold = torch.eye(2, dtype=slope.dtype, device=slope.device) / _LONGEST_TURN**2
+        step = torch.linalg.solve_ex(scores @ scores.mT + hold, scores.sum(3, keepdim=True))[0]
+        return step[..., 0], excess
+
+
+def _excess(spread: Tensor, places: Tensor, dims: tuple[int, ...], margin: float) -> Tensor:
+    """The mean of `spread` over `places`, less what chance explains, and at least 1."""
+    count = places[None].sum(dims, keepdim=True).clamp(min=1).to(spread)
+    return ((spread * places).sum(dims, keepdim=True) / (count + margin * count.sqrt())).clamp(
+        min=1
+    )

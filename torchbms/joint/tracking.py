@@ -1,0 +1,164 @@
+"""The estimate of a slot's response: first from the pilots, then from soft symbols too."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbms._tensors import power, untracked
+from torchbms.joint.learned_prior import LearnedPrior
+from torchbms.joint.response import Expansion, time_basis
+from torchbms.joint.scattering import Scatterers, Scattering
+from torchbms.joint.soft_pilots import SoftPilots, weighted_residual
+from torchbms.joint.symbols import Constellation
+from torchbms.messages.gaussian import Message, along
+from torchbms.physics.arrays import Array
+
+_MOST_TERMS = 4
+_PILOT_STEPS = 3
+# The two priors err in different places, so their mean beats both. Far above the noise the
+# Gaussian one is the better alone: the weight of the other halves at this SNR per entry.
+_LEARNED_WEIGHT, _LEARNED_SNR = 0.55, 100.0
+
+
+class Tracked(NamedTuple):
+    """The estimate of a response.
+
+    Attributes:
+        scatterers: That of the Gaussian prior.
+        correction: What the learned prior adds to it, `[B, K, M, U]`.
+        feedback: By how much an entry follows a sample, per precision and symbol: `[B, U]`.
+    """
+
+    scatterers: Scatterers
+    correction: Tensor
+    feedback: Tensor
+
+    def scaled(self, factor: Tensor) -> "Tracked":
+        """Times `factor` `[B]`."""
+        correction, feedback = (
+            self.correction * along(factor, self.correction),
+            self.feedback * factor[:, None] ** 2,
+        )
+        return Tracked(self.scatterers.scaled(factor), correction, feedback)
+
+    def resized(self, count: int) -> "Tracked":
+        """With room for this many terms in time."""
+        return self._replace(scatterers=self.scatterers.resized(count))
+
+
+class Tracker:
+    """For one frame and array."""
+
+    def __init__(
+        self, symbols: Constellation, rx: Array, learned: LearnedPrior, may_sync: bool
+    ) -> None:
+        self.symbols, self.learned, self.may_sync = symbols, learned, may_sync
+        self.frame, like = symbols.frame, symbols.pilots.real
+        self.scattering = Scattering(rx, self.frame.num_subcarriers, like, may_sync)
+        self.most_terms = min(_MOST_TERMS, (self.frame.num_symbols + 1) // 2)
+        self.basis = time_basis(self.frame.num_symbols, self.most_terms, like)
+        self.pilot_places = self.frame.pilot_places.any(0)
+
+    def response(self, tracked: Tracked) -> Expansion:
+        """The estimate itself."""
+        terms = tracked.scatterers.terms
+        correction = pad(tracked.correction[:, :, :, None], (0, 0, 0, terms.shape[3] - 1))
+        return self._expansion(terms + correction)
+
+    def from_pilots(self, samples: Message, variance: Tensor) -> tuple[Tracked, Tensor, Tensor]:
+        """The first estimate, the users' phases, and the pilots' evidence for each carrier offset.
+
+        `variance` `[B, U]` is that to expect of an entry of the response.
+        """
+        carriers, known = self.symbols.carriers, self.scattering.start(variance)
+        phases = variance.new_zeros(*variance.shape, 2)
+        evidence = carriers.log_prior.expand(*variance.shape, -1)
+        # Until the users are apart, each would learn the others' paths as its own.
+        known = self._on_pilots(known, samples, phases, learn=False)
+        if len(self.frame.pilot_symbols) > 1:
+            with untracked():
+                evidence = carriers.pilot_evidence(self._correlations(known, samples))
+            phases = carriers.best(evidence, phases)
+            known = self._on_pilots(known, samples, phases, learn=False)
+        for _ in range(_PILOT_STEPS):
+            known = self._on_pilots(known, samples, phases, learn=True)
+        tracked = Tracked(
+            known, torch.zeros_like(known.terms[:, :, :, 0]), torch.zeros_like(variance)
+        )
+        return tracked, phases, evidence
+
+    def from_symbols(
+        self,
+        tracked: Tracked,
+        samples: Message,
+        symbols: Tensor,
+        covariance: Tensor,
+        *,
+        motion: bool,
+        learned: bool,
+    ) -> Tracked:
+        """A better estimate. `motion` allows another term in time; `learned` runs the network."""
+        known, correction, _ = tracked
+        known = known.grown(self.most_terms, self.may_sync) if motion else known
+        response = self.response(tracked._replace(scatterers=known))
+        used = self.pilot_places | self.frame.data
+        data = SoftPilots.of(response, samples, symbols, used, covariance)
+        data = data.moved((known.terms - response.terms).flatten(3))
+        fitted = self.scattering.fitted(known, data)
+        if learned:
+            data = data.moved((fitted.terms - known.terms).flatten(3))
+            correction = self._correction(fitted, data)
+        # Uncertain symbols shorten the step, and with it the weight of each sample.
+        certainty = (data.energy / data.bound())[:, : correction.shape[3]]
+        return Tracked(fitted, correction, 2 * fitted.error * certainty)
+
+    def _expansion(self, terms: Tensor) -> Expansion:
+        return Expansion(terms, self.basis[:, : terms.shape[3]])
+
+    def _on_pilots(
+        self, known: Scatterers, samples: Message, phases: Tensor, learn: bool
+    ) -> Scatterers:
+        rows, pilots = self.frame.pilot_rows, self.symbols.unknown(phases).mean
+        data = SoftPilots.of(
+            Expansion(known.terms, self.basis[rows, :1]),
+            Message(*(field.index_select(1, rows) for field in samples)),
+            pilots.index_select(2, rows),
+            self.pilot_places[rows],
+        )
+        return self.scattering.fitted(known, data, learn)
+
+    def _correlations(self, known: Scatterers, samples: Message) -> Tensor:
+        """Of each user's response between the pilot symbols, in nats: `[B, U, P, P]`."""
+        pilots, terms = self.symbols.pilots, known.terms[:, :, :, 0]
+        residual, weights = weighted_residual(
+            self._expansion(known.terms), samples, pilots[None], self.pilot_places
+        )
+        views = []
+        for symbol in self.frame.pilot_symbols:  # each with the other users taken out
+            sent = pilots[:, symbol, None]
+            own = terms * power(sent) * weights[:, None, symbol, :, None]
+            views.append(
+                self.scattering.analyze(residual[:, symbol].mT[..., None] * sent.conj() + own)
+            )
+        # Other users' aliases may be as strong as the signal, so only the start's decay is trusted.
+        energy = (weights.mean(2) @ power(pilots).mean(0))[..., None]
+        prior = known.level[:, 0, :, None] * known.delays
+        weight = prior / (2 + 2 * energy * prior.amax(2, keepdim=True))
+        cells = (torch.stack(views, 2) * weight.sqrt()[:, :, None, None]).flatten(3)
+        return cells @ cells.mH
+
+    def _correction(self, known: Scatterers, data: SoftPilots) -> Tensor:
+        users, estimate = known.level.shape[2], known.terms[:, :, :, 0]
+        step = 1 / data.bound()[:, :users]
+        noisy = estimate + data.pull[..., :users] * step[:, None, None]
+        noise = data.energy[:, :users] * step**2
+        maps = [terms.permute(0, 3, 2, 1).flatten(0, 1) for terms in (noisy, estimate)]
+        cleaned = self.learned(
+            Message(maps[0], noise.flatten()), Message(maps[1], known.error.flatten())
+        )
+        snr = power(estimate).mean((1, 2)) / (2 * noise)
+        weight = _LEARNED_WEIGHT / (1 + snr / _LEARNED_SNR)
+        cleaned = cleaned.unflatten(0, (-1, users)).permute(0, 3, 2, 1)
+        return (cleaned - estimate) * weight[:, None, None]

@@ -1,0 +1,306 @@
+"""A slot of OFDM symbols: where its pilots and data lie, and how it becomes samples."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbms import _checks
+from torchbms._precision import full_precision
+from torchbms._tensors import as_complex, as_real, as_tensor, dft, free_to_read
+from torchbms.physics.adc import ADC, OneBitADC
+from torchbms.physics.qam import check_order, modulate
+from torchbms.physics.simulation import receive
+
+MAX_USERS, MAX_FFT_SIZE = 64, 2**15
+
+
+class Frame(nn.Module):
+    """The resource grid of one slot, which all users share. It sets the precision and the device.
+
+    A slot has S symbols of K subcarriers. These run from the lowest up, with DC at `K // 2`, and
+    the other bins of the FFT are guard bands. An element with neither pilots nor data is empty.
+
+    Args:
+        pilots: Complex `[U, S, K]` for U users or layers, and zero outside the pilots. Data
+            symbols have a mean power of 1. As a parameter, the pilots learn where they stand.
+        data: Bool `[S, K]`: where every user sends data.
+        fft_size: F; 1 is one flat carrier.
+        bits_per_symbol: 2 for QPSK, 4 for 16-QAM, 6 or 8.
+        cyclic_prefix: Samples before each symbol: one number, or one per symbol.
+    """
+
+    pilot_values: Tensor
+    data: Tensor
+    pilot_places: Tensor
+    pilot_rows: Tensor
+    data_places: Tensor
+    windows: Tensor
+
+    def __init__(
+        self,
+        pilots: Tensor,
+        data: Tensor,
+        *,
+        fft_size: int,
+        bits_per_symbol: int,
+        cyclic_prefix: int | Sequence[int] = 0,
+    ) -> None:
+        super().__init__()
+        pilots, data = _checked(as_tensor(pilots), as_tensor(data))
+        self.num_users, self.num_symbols, self.num_subcarriers = pilots.shape
+        self.fft_size = _checks.count("fft_size", fft_size, MAX_FFT_SIZE)
+        if self.fft_size < self.num_subcarriers:
+            raise ValueError(
+                f"fft_size is {fft_size}, less than the {self.num_subcarriers} subcarriers; "
+                "pilots are [users, symbols, subcarriers]"
+            )
+        self.bits_per_symbol = check_order(bits_per_symbol)
+        self.prefixes = _prefixes(cyclic_prefix, self.num_symbols, self.fft_size)
+        ends = list(accumulate(prefix + self.fft_size for prefix in self.prefixes))
+        #: Samples in a slot, and bits that each user sends in it.
+        self.length, self.num_bits = ends[-1], int(data.sum()) * self.bits_per_symbol
+
+        if isinstance(pilots, nn.Parameter):
+            self.pilot_values = pilots
+        else:
+            shared = pilots if pilots.requires_grad else pilots.clone()
+            self.register_buffer("pilot_values", as_real(shared.contiguous()))
+        places = pilots.detach() != 0
+        rows = places.any(2).any(0).nonzero()[:, 0]
+        self.pilot_symbols = tuple(rows.tolist())
+        self._pilot_fault = _pilot_fault(pilots.detach())
+        self.register_buffer("data", data.clone())
+        with pilots.device:
+            windows = torch.tensor(ends)[:, None] + torch.arange(-self.fft_size, 0)
+        derived = {"pilot_places": places, "data_places": data.flatten().nonzero()[:, 0]}
+        for name, value in (derived | {"pilot_rows": rows, "windows": windows}).items():
+            self.register_buffer(name, value, persistent=False)
+
+    @staticmethod
+    def from_sionna(
+        resource_grid: Any,
+        bits_per_symbol: int,
+        *,
+        fft_size: int | None = None,
+        cyclic_prefix: int | Sequence[int] | None = None,
+    ) -> "Frame":
+        """The frame of a Sionna `ResourceGrid`. Its users are all streams of all transmitters.
+
+        `fft_size` and `cyclic_prefix` replace those of the grid, as for a receiver that samples
+        faster than the band is wide.
+        """
+        kinds = resource_grid.build_type_grid().flatten(0, 1)  # data, pilot, guard, DC
+        if (kinds != kinds[0]).any():
+            raise ValueError(
+                "a pilot mask that differs between streams is not supported; give all of them "
+                "the same mask, with zero pilots where a stream is silent"
+            )
+        values = resource_grid.pilot_pattern.pilots
+        pilots = values.new_zeros(kinds.shape).masked_scatter(kinds == 1, values)
+        size, used = kinds.shape[2], (kinds[0] < 2).any(0).nonzero()[:, 0]
+        count = max(2 * (size // 2 - int(used[0])), 2 * (int(used[-1]) - size // 2) + 1)
+        band = slice(size // 2 - count // 2, size // 2 - count // 2 + count)
+        own_prefix = int(resource_grid.cyclic_prefix_length)
+        if cyclic_prefix is None and own_prefix and fft_size not in (None, size):
+            raise ValueError(
+                f"the grid's cyclic prefix of {own_prefix} is for its own FFT of {size}; "
+                f"give cyclic_prefix in the samples of fft_size={fft_size}"
+            )
+        return Frame(
+            pilots[..., band],
+            kinds[0, :, band] == 0,
+            fft_size=size if fft_size is None else fft_size,
+            bits_per_symbol=bits_per_symbol,
+            cyclic_prefix=own_prefix if cyclic_prefix is None else cyclic_prefix,
+        )
+
+    @property
+    def pilots(self) -> Tensor:
+        """The current pilots, complex `[U, S, K]`."""
+        values = self.pilot_values
+        if values.dtype.to_real() not in (torch.float32, torch.float64):
+            raise TypeError(f"torchbms runs in float32 or float64, not {values.dtype}")
+        return (values if values.is_complex() else as_complex(values)) * self.pilot_places
+
+    def grid(self, bits: Tensor) -> Tensor:
+        """What the users send: bits `[..., U, num_bits]` and the pilots as `[..., U, S, K]`."""
+        if bits.shape[-2:] != (self.num_users, self.num_bits):
+            raise ValueError(
+                f"bits must have shape [..., {self.num_users}, {self.num_bits}], "
+                f"got {list(bits.shape)}"
+            )
+        pilots = self.pilots
+        symbols = modulate(bits, self.bits_per_symbol, dtype=pilots.dtype)
+        empty = symbols.new_zeros(*symbols.shape[:-1], self.data.numel())
+        return (
+            empty.index_copy(-1, self.data_places, symbols).unflatten(-1, self.data.shape) + pilots
+        )
+
+    def observe(
+        self,
+        bits: Tensor,
+        channel: Tensor,
+        antenna_snr_db: float | Tensor,
+        *,
+        adc: ADC | None = None,
+        carrier_offset: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """`Q(sqrt(rho) ifft(Σ_u H_u x_u) + N)`: the samples `[..., M, length]` of a slot.
+
+        Args:
+            bits: `[..., U, num_bits]`.
+            channel: H, complex `[..., M, U, S, K]`; S or K may be 1.
+            antenna_snr_db: `10 log10(rho)`, a number or `[...]`.
+            adc: Q; one bit by default.
+            carrier_offset: Of each user, in subcarrier spacings: `[..., U]`.
+            generator: Source of the CN(0, 1) noise N.
+        """
+        self.check_channel(channel, None)
+        grid = self.grid(bits)
+        with full_precision(grid):
+            users = zip(channel.to(grid.dtype).unbind(-3), grid.unbind(-3), strict=True)
+            parts = (self.to_samples(h * x[..., None, :, :]) for h, x in users)
+            if carrier_offset is not None:
+                turns = self._turns(as_tensor(carrier_offset).to(grid.real)).unbind(-3)
+                parts = (part * turn for part, turn in zip(parts, turns, strict=True))
+            signal = sum(parts, grid.new_zeros(()))
+        _checks.amplitude(antenna_snr_db, signal, "antenna_snr_db")
+        return receive(signal, antenna_snr_db, adc or OneBitADC(), generator)
+
+    def to_samples(self, grid: Tensor) -> Tensor:
+        """`[..., S, K]` to the samples `[..., length]`, with their cyclic prefixes."""
+        symbols = self.to_time(grid).unbind(-2)
+        pairs = zip(symbols, self.prefixes, strict=True)
+        return torch.cat([part for x, n in pairs for part in (x[..., self.fft_size - n :], x)], -1)
+
+    def to_time(self, grid: Tensor) -> Tensor:
+        """The unitary inverse FFT, from subcarriers `[..., K]` to a window `[..., F]`."""
+        below = self.num_subcarriers // 2
+        guard = grid.new_zeros(*grid.shape[:-1], self.fft_size - self.num_subcarriers)
+        bins = torch.cat([grid[..., below:], guard, grid[..., :below]], -1)
+        return dft(bins, inverse=True) * self.fft_size**-0.5
+
+    def to_grid(self, windows: Tensor) -> Tensor:
+        """The adjoint of `to_time`."""
+        bins, below = dft(windows), self.num_subcarriers // 2
+        band = [bins[..., self.fft_size - below :], bins[..., : self.num_subcarriers - below]]
+        return torch.cat(band, -1) * self.fft_size**-0.5
+
+    def check_samples(self, signs: Tensor, num_rx: int) -> None:
+        """Raise unless these are whole slots, `[..., M, length]`."""
+        _checks.complex_matrices("signs", signs, None, None)
+        if signs.shape[-2:] == (num_rx, self.length):
+            return
+        prefix = self.prefixes[0] if len(set(self.prefixes)) == 1 else "their prefixes"
+        advice = "cut them to one slot, from its start; a channel's tail is not needed"
+        if signs.shape[-2] != num_rx:
+            advice = "the symbols of an antenna stand in one row"
+        elif signs.shape[-1] % self.num_symbols == 0:
+            advice += f". Or is a symbol {signs.shape[-1] // self.num_symbols} samples long?"
+        raise ValueError(
+            f"signs must have shape [..., {num_rx}, {self.length}] for {self.num_symbols} symbols "
+            f"of {self.fft_size} + {prefix} samples, got {list(signs.shape)}; {advice}"
+        )
+
+    def check_pilots(self) -> None:
+        """Raise unless the pilots can tell the users' channels apart."""
+        if self._pilot_fault:
+            raise ValueError(f"{self._pilot_fault}; change the pilots, or give the channel")
+
+    def check_channel(self, channel: Tensor, num_rx: int | None) -> None:
+        """Raise unless this is a response `[..., M, U, S or 1, K or 1]`."""
+        _checks.complex_matrices("channel", channel, None, None)
+        sizes = [
+            (num_rx or channel.shape[-4:][0],),
+            (self.num_users,),
+            (self.num_symbols, 1),
+            (self.num_subcarriers, 1),
+        ]
+        if channel.ndim < 4 or any(
+            got not in allowed for got, allowed in zip(channel.shape[-4:], sizes, strict=True)
+        ):
+            raise ValueError(
+                f"channel must have shape [..., {num_rx or 'M'}, {self.num_users}, "
+                f"{self.num_symbols} or 1, {self.num_subcarriers} or 1] for antennas, users, "
+                f"symbols and subcarriers, got {list(channel.shape)}"
+            )
+        if free_to_read(channel):
+            _checks.finite("channel", channel)
+
+    def _turns(self, offsets: Tensor) -> Tensor:
+        """The phasor of each user's carrier, `[..., U, 1, length]`."""
+        if offsets.shape[-1:] != (self.num_users,):
+            raise ValueError(
+                f"carrier_offset must have shape [..., {self.num_users}], got {list(offsets.shape)}"
+            )
+        times = torch.arange(self.length, device=offsets.device) - (self.length - 1) / 2
+        return torch.exp(
+            2j * torch.pi / self.fft_size * offsets[..., None, None] * times.to(offsets)
+        )
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Frame":
+        # A cast to a real dtype would drop the imaginary part of a complex parameter.
+        return super()._apply(
+            lambda t: as_complex(fn(as_real(t))) if t.is_complex() else fn(t), recurse
+        )
+
+    def extra_repr(self) -> str:
+        return (
+            f"{self.num_users} users, {self.num_symbols} symbols of {self.num_subcarriers} "
+            f"subcarriers, fft_size={self.fft_size}, bits_per_symbol={self.bits_per_symbol}"
+        )
+
+
+def _checked(pilots: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+    if pilots.ndim != 3:
+        raise ValueError(
+            f"pilots must have shape [users, symbols, subcarriers], got {list(pilots.shape)}"
+        )
+    if isinstance(pilots, nn.Parameter) and not pilots.is_complex():
+        raise TypeError(f"pilots given as a parameter must be complex, got {pilots.dtype}")
+    if pilots.is_meta:
+        raise ValueError("a Frame reads where its pilots are; build it first, then move it")
+    _checks.count("the number of users", len(pilots), MAX_USERS)
+    _checks.finite("pilots", pilots)
+    if data.shape != pilots.shape[1:]:
+        raise ValueError(
+            f"data must have the shape {list(pilots.shape[1:])} of each user's pilots, "
+            f"got {list(data.shape)}"
+        )
+    if not ((data == 0) | (data == 1)).all():
+        raise ValueError("data must be a mask that is true where data is sent, not the symbols")
+    data = data.to(_checks.device(pilots.device)) != 0
+    if not data.any():
+        raise ValueError("the frame holds no data: its mask is false everywhere")
+    if (shared := data & (pilots != 0).any(0)).any():
+        symbol, subcarrier = shared.nonzero()[0].tolist()
+        raise ValueError(
+            f"symbol {symbol}, subcarrier {subcarrier} holds both a pilot and data; "
+            "superimposed pilots are not supported"
+        )
+    return pilots.to(torch.promote_types(pilots.dtype, torch.complex64)), data
+
+
+def _pilot_fault(pilots: Tensor) -> str:
+    rows = pilots.flatten(1).to(torch.complex128)
+    overlap = (rows @ rows.mH).abs()
+    energies = overlap.diagonal()
+    if not energies.all():
+        return f"user {int(energies.argmin())} has no pilots"
+    alike = (overlap.square() > 0.999 * energies * energies[:, None]).triu(1).nonzero()
+    return "users {} and {} have the same pilots".format(*alike[0].tolist()) if len(alike) else ""
+
+
+def _prefixes(given: int | Sequence[int], num_symbols: int, fft_size: int) -> tuple[int, ...]:
+    lengths = given.tolist() if hasattr(given, "tolist") else given
+    lengths = lengths if isinstance(lengths, Sequence) else [lengths] * num_symbols
+    if len(lengths) != num_symbols:
+        raise ValueError(
+            f"cyclic_prefix needs one length, or one for each of the {num_symbols} symbols; "
+            f"got {len(lengths)}"
+        )
+    return tuple(_checks.count("cyclic_prefix", n, fft_size, least=0) for n in lengths)

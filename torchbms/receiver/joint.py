@@ -1,0 +1,290 @@
+"""JointReceiver: from the samples of a slot to the LLRs of its bits."""
+
+import contextlib
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchbms import _checks
+from torchbms._batching import chunks, collect, map_tensors, take
+from torchbms._memory import keep_freed_blocks
+from torchbms._precision import full_precision
+from torchbms._tensors import free_to_read, needs_gradient, on_device, untracked
+from torchbms.diffuse.weights import Weights
+from torchbms.estimators.neural import NeuralBMS
+from torchbms.estimators.shipped import shipped_weights
+from torchbms.inference.execution import lean, recomputed, remembered
+from torchbms.inference.results import gatherable
+from torchbms.joint.learned_prior import LearnedPrior, Segment
+from torchbms.joint.rounds import Rounds
+from torchbms.joint.schedule import CERTAIN, Decoder, Schedule
+from torchbms.joint.symbols import Constellation
+from torchbms.joint.tracking import Tracker
+from torchbms.physics.adc import ADC, ROOT2, OneBitADC
+from torchbms.physics.arrays import ULA, Array
+from torchbms.physics.frame import Frame
+
+_BYTES_PER_SAMPLE = 160  # of working memory, in float32
+
+
+@gatherable
+@dataclass(frozen=True, kw_only=True)
+class Detection:
+    """The result of a `JointReceiver`, with the leading axes `...` of its input.
+
+    Attributes:
+        llrs: `log P(1) / P(0)` of each bit, `[..., U, n * bits_per_symbol]`, symbol by symbol and
+            from the lowest subcarrier up. They allow for the error of the response.
+        response: H, complex `[..., M, U, S, K]`, carrier offsets included. Without an
+            `antenna_snr_db` it is `sqrt(rho) H`.
+        sinr_db: After equalisation, `[..., U]`: the one SINR that has the user's mean capacity.
+        carrier_offset: In subcarrier spacings, mean Doppler shift included: `[..., U]`.
+        rounds: How many each slot used, `[...]`.
+        converged: False where the last round still changed a slot by the tolerance, `[...]`.
+    """
+
+    llrs: Tensor
+    response: Tensor
+    sinr_db: Tensor
+    carrier_offset: Tensor
+    rounds: Tensor
+    converged: Tensor
+
+
+class _Inputs(NamedTuple):
+    signs: Tensor
+    amplitude: Tensor | None
+    channel: Tensor | None
+    prior_llrs: Tensor | None
+
+
+class JointReceiver(nn.Module):
+    """Estimates a slot's channel and detects its data together, through the ADC's likelihood.
+
+    It needs no number of taps or paths, no speed and no SNR. It works in the frame's precision,
+    and its LLRs have gradients in the samples, the pilots and the weights of the prior.
+
+    Args:
+        frame: Where the pilots and the data lie.
+        rx_array: A `ULA` or `UPA`, or the size of a half-wavelength ULA.
+        adc: One bit by default. Thresholds per sample include the cyclic prefixes.
+        prior: A `NeuralBMS` of any size, whose weights it shares; by default the shipped ones.
+        num_rounds: Most rounds of estimation and detection. The first uses the pilots alone.
+        tolerance: A slot stops once a round moves the users' mean `log(1 + SINR)` by less.
+        fixed_depth: On an accelerator, run every round and read nothing back.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        rx_array: Array | int,
+        adc: ADC | None = None,
+        *,
+        prior: NeuralBMS | None = None,
+        num_rounds: int = 10,
+        tolerance: float = 0.01,
+        fixed_depth: bool = False,
+    ) -> None:
+        super().__init__()
+        if not isinstance(frame, Frame):
+            raise TypeError(f"frame must be a Frame, got {type(frame).__name__}")
+        if not isinstance(adc, ADC | None):
+            raise TypeError(f"adc must be an ADC such as OneBitADC(), got {adc!r}")
+        rx = rx_array if isinstance(rx_array, Array) else ULA(_checks.count("rx_array", rx_array))
+        pilots = frame.pilots.detach()
+        self.frame, self.adc = frame, on_device(adc or OneBitADC(), pilots.device)
+        self.adc.check_shape(rx.size, frame.length)
+        self.num_rounds = _checks.count("num_rounds", num_rounds, 1000)
+        self.tolerance = tolerance and _checks.positive("tolerance", tolerance)
+        self.fixed_depth = fixed_depth
+        self.segment = Segment(rx, frame.num_subcarriers, pilots)
+        self.weights = _weights_of(prior).to(pilots.device, pilots.real.dtype)
+
+    @property
+    def rx_array(self) -> Array:
+        """The receive array."""
+        return self.segment.rx
+
+    def forward(
+        self,
+        signs: Tensor,
+        antenna_snr_db: float | Tensor | None = None,
+        *,
+        channel: Tensor | None = None,
+        prior_llrs: Tensor | None = None,
+        decoder: Decoder | None = None,
+        decoder_rounds: int | None = None,
+    ) -> Detection:
+        """Detect slots.
+
+        Args:
+            signs: Complex `[..., M, S * (fft_size + cyclic_prefix)]`, from the start of a slot.
+            antenna_snr_db: One user's SNR at one antenna on one subcarrier, if known: a number
+                or `[...]`. It is Sionna's `1 / no`. The samples overrule it where they can.
+            channel: A known H, `[..., M, U, S or 1, K or 1]`, in the units of `response`.
+            prior_llrs: What is known of the bits beforehand, in the shape of `llrs`, which then
+                include it.
+            decoder: Takes LLRs `[B, U, n]` of some of the slots, and returns their posterior under
+                the code, with ±inf for blocks that it is certain of. `llrs` then hold those bits
+                as ±1000, and the others as the next input for the decoder.
+            decoder_rounds: Most calls of the decoder per slot; 3 by default.
+        """
+        if decoder is None and decoder_rounds is not None:
+            raise ValueError("decoder_rounds needs a decoder")
+        times = _checks.count("decoder_rounds", 3 if decoder_rounds is None else decoder_rounds)
+        call = partial(self._detect, decoder=decoder and partial(_decoded, decoder), times=times)
+        if torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting():
+            call = torch.compiler.disable(call)  # as for the estimators
+        return call(signs, antenna_snr_db, channel, prior_llrs)
+
+    def _detect(
+        self,
+        signs: Tensor,
+        antenna_snr_db: float | Tensor | None,
+        channel: Tensor | None,
+        prior_llrs: Tensor | None,
+        *,
+        decoder: Decoder | None,
+        times: int,
+    ) -> Detection:
+        inputs = self._flat(signs, antenna_snr_db, channel, prior_llrs)
+        given = [*(value for value in inputs if value is not None), self.frame.pilots]
+        exact = needs_gradient(*given, *self.buffers()) or getattr(self, "_is_replica", False)
+        weights = [weight for weight in self.weights.parameters() if needs_gradient(weight)]
+        weights = weights if channel is None else []
+        run = partial(self._run, decoder=decoder, times=times)
+        with full_precision(signs), contextlib.nullcontext() if exact or weights else untracked():
+            # Most calls that need no other gradient only forgot `no_grad`, and a graph is large.
+            if weights and not (exact or torch.compiler.is_exporting()):
+                found = recomputed(run, inputs, weights)
+            else:
+                found = run(*inputs)
+        batch = signs.shape[:-2]
+        return map_tensors(lambda field: field.reshape((*batch, *field.shape[1:])), found)
+
+    def _flat(
+        self,
+        signs: Tensor,
+        antenna_snr_db: float | Tensor | None,
+        channel: Tensor | None,
+        prior_llrs: Tensor | None,
+    ) -> _Inputs:
+        """The checked inputs, with one batch axis."""
+        frame, pilots, num_rx = self.frame, self.frame.pilots, self.rx_array.size
+        frame.check_samples(signs, num_rx)
+        if _checks.device(signs.device) != pilots.device:
+            raise ValueError(
+                f"signs are on {signs.device} but the receiver is on {pilots.device}; "
+                "move one with .to(device)"
+            )
+        batch, amplitude = signs.shape[:-2], None
+        if antenna_snr_db is not None:
+            amplitude = _checks.amplitude(antenna_snr_db, signs, "antenna_snr_db")
+            amplitude = amplitude.flatten().to(pilots.real.dtype)
+        if channel is None:
+            frame.check_pilots()
+        else:
+            frame.check_channel(channel, num_rx)
+            channel = _per_slot("channel", channel.to(pilots), batch, 4)
+        if prior_llrs is not None:
+            _check_llrs("prior_llrs", prior_llrs, (frame.num_users, frame.num_bits))
+            prior_llrs = prior_llrs.to(pilots.real).clamp(-CERTAIN, CERTAIN)
+            prior_llrs = _per_slot("prior_llrs", prior_llrs, batch, 2)
+        return _Inputs(signs.reshape(-1, *signs.shape[-2:]), amplitude, channel, prior_llrs)
+
+    def _run(self, *given: Tensor | None, decoder: Decoder | None, times: int) -> Detection:
+        inputs, pilots = _Inputs(*given), self.frame.pilots  # type: ignore[arg-type]
+        signs = inputs.signs
+        if len(signs) == 0:  # solve a stand-in, to get the shapes
+            stand_in = self.adc(signs.new_zeros(1, *signs.shape[1:]))
+            return take(self._run(stand_in, None, None, None, decoder=None, times=0), slice(0))
+        may_sync = free_to_read(signs) or not self.fixed_depth
+        schedule = remembered(self, pilots, self._prepared, may_sync)
+        slot_bytes = _BYTES_PER_SAMPLE * signs[0].numel() * pilots.element_size() // 8
+        pieces = chunks(len(signs), slot_bytes, signs)
+        if free_to_read(signs):
+            _checks.enough_memory("one slot", 2 * slot_bytes, "use fewer antennas or symbols")
+            keep_freed_blocks()
+
+        def solved(piece: slice) -> Detection:
+            if may_sync:
+                self.adc.check(signs[piece])
+            with lean():
+                return self._solve(schedule, take(inputs, piece), decoder, times)
+
+        return collect(solved, pieces, len(signs))
+
+    def _prepared(self, may_sync: bool) -> Schedule:
+        symbols = Constellation(self.frame)
+        learned = LearnedPrior(self.weights, self.segment, self.frame.num_subcarriers, may_sync)
+        rounds = Rounds(symbols, Tracker(symbols, self.rx_array, learned, may_sync), self.adc)
+        return Schedule(rounds, self.num_rounds, self.tolerance)
+
+    def _solve(
+        self, schedule: Schedule, inputs: _Inputs, decoder: Decoder | None, times: int
+    ) -> Detection:
+        rounds, (signs, amplitude, channel, prior_llrs) = schedule.rounds, inputs
+        signs = signs.to(rounds.symbols.pilots.dtype)
+        scale = ROOT2 if amplitude is None else ROOT2 * amplitude.view(-1, 1, 1, 1, 1)
+        if channel is not None:
+            channel = (channel * scale).expand(-1, -1, -1, -1, self.frame.num_subcarriers)
+            channel = channel.permute(0, 4, 3, 1, 2).contiguous()
+        slots = rounds.slots(signs, None if amplitude is None else amplitude**2, channel)
+        bits = schedule.detect(slots, prior_llrs)
+        converged = bits.state.change < self.tolerance
+        if decoder is not None:
+            bits = schedule.decode(slots, bits, decoder, times)
+
+        state = bits.state
+        seen, phases = state.decided.seen, state.decided.phases
+        response = rounds.response(slots, state.tracked).table().values
+        response = response * (rounds.carriers.factors(phases)[:, :, :, None] / scale)
+        return Detection(
+            llrs=schedule.llrs(bits),
+            response=response.permute(0, 3, 4, 2, 1),
+            sinr_db=10 * (rounds.symbols.capacity(seen).expm1() + 1e-10).log10(),
+            carrier_offset=rounds.carriers.offsets(phases),
+            rounds=state.rounds,
+            converged=converged,
+        )
+
+
+def _weights_of(prior: NeuralBMS | None) -> Weights:
+    if prior is None:
+        weights = Weights(None)
+        weights.load_state_dict(shipped_weights("neural", "weights."))
+        return weights
+    if not isinstance(prior, NeuralBMS):
+        raise TypeError(f"prior must be a NeuralBMS, got {type(prior).__name__}")
+    if prior.site:
+        raise ValueError("the prior of a site is not supported here; it is tied to its own pilots")
+    return prior.weights
+
+
+def _decoded(decoder: Decoder, llrs: Tensor) -> Tensor:
+    decoded = decoder(llrs)
+    _check_llrs("the decoder's result", decoded, llrs.shape)
+    return decoded.to(llrs)
+
+
+def _check_llrs(name: str, llrs: Tensor, shape: tuple[int, ...]) -> None:
+    if not isinstance(llrs, Tensor) or not llrs.is_floating_point():
+        raise TypeError(f"{name} must be a real tensor of LLRs, log P(1) / P(0)")
+    if llrs.shape[-len(shape) :] != shape:
+        sizes = ", ".join(map(str, shape))
+        raise ValueError(f"{name} must have shape [..., {sizes}], got {list(llrs.shape)}")
+    if free_to_read(llrs) and llrs.isnan().any():
+        raise ValueError(f"{name} holds NaN")
+
+
+def _per_slot(name: str, values: Tensor, batch: torch.Size, own_axes: int) -> Tensor:
+    own = values.shape[-own_axes:]
+    try:
+        return values.expand(*batch, *own).reshape(batch.numel(), *own)
+    except RuntimeError:
+        raise ValueError(
+            f"{name} of shape {list(values.shape)} does not match the batch shape {list(batch)}"
+        ) from None
