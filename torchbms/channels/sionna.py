@@ -80,8 +80,8 @@ def from_sionna(
         taps = a.sum(5)[..., None] if pulses is None else a.mT @ pulses.to(a.dtype)
     taps = taps.permute(0, 1, 3, 5, 2, 4, 6).squeeze((1, 2, 3))
     num_rx, num_tx = taps.shape[-3:-1]
-    rx = _panel("rx_rows", rx_rows, num_rx, a.device).flip(1)
-    tx = _panel("tx_rows", tx_rows, num_tx, a.device).flip(0)
+    rx = panel("rx_rows", rx_rows, num_rx, a.device).flip(1)
+    tx = panel("tx_rows", tx_rows, num_tx, a.device).flip(0)
     channel = taps[..., rx.flatten(), :, :][..., tx.flatten(), :].flatten(-2)
     mean_energy = _checks.positive("mean_energy", mean_energy)
     if normalize == "none":
@@ -155,7 +155,7 @@ def _needed_scaling(a: Tensor) -> Literal["each", "none"]:
     return "each"
 
 
-def _panel(name: str, rows: int, size: int, device: torch.device) -> Tensor:
+def panel(name: str, rows: int, size: int, device: torch.device) -> Tensor:
     """Sionna's element numbers, laid out as `[rows, columns]`."""
     if size % _checks.count(name, rows):
         raise ValueError(f"{name} is {rows}, which does not divide {size} antennas")

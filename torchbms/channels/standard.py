@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbms.channels.sionna import from_sionna
+from torchbms.channels.sionna import from_sionna, panel
 from torchbms.physics.arrays import ULA, Array
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.users import Users
@@ -19,6 +19,7 @@ STANDARD_MODELS = (
     *(f"{site}{sight}" for site in ("umi", "uma") for sight in ("", "-los", "-nlos")),
 )
 _CARRIER_HZ, _DELAY_SPREAD_S = 28e9, 30e-9
+_SYMBOL_RATE = 14 / 15  # in subcarrier spacings, with the normal cyclic prefix
 
 
 def standard_channels(
@@ -35,7 +36,7 @@ def standard_channels(
     band: dict[str, Any] = {"num_taps": operator.num_taps, "rolloff": operator.rolloff}
     if operator.num_taps > 1:
         band["bandwidth"] = operator.num_taps / (10 * _DELAY_SPREAD_S)
-    with _sionna(name, generator) as (phy, random):
+    with seeded_sionna(f"the model '{name}'", generator) as (phy, random):
         arrays = [_antennas(phy, tx), _antennas(phy, rx)]
         for _ in range(count):
             a, tau = draw(phy, name, arrays, _orientations(random))
@@ -47,9 +48,53 @@ def standard_channels(
     return torch.cat(channels).to(like) * rx.element_gains(like) * columns.element_gains(like).mH
 
 
+def standard_responses(
+    name: str,
+    rx: Array,
+    shape: tuple[int, int, int],
+    spacing_hz: float,
+    speed_kmh: float,
+    generator: torch.Generator | None,
+) -> Tensor:
+    """One slot of single-antenna users outdoors, `[M, U, S, K]` for the `shape` (U, S, K).
+
+    Each user has unit mean power, and without speed S is 1. UMi and UMa drop the users in the
+    sector that the array faces; CDL turns both ends at random for each user.
+    """
+    (users, symbols, subcarriers), speed = shape, speed_kmh / 3.6
+    times = (symbols if speed else 1, spacing_hz * _SYMBOL_RATE)
+    with seeded_sionna(f"the model '{name}'", generator) as (phy, random):
+        arrays = [_antennas(phy, ULA(1)), _antennas(phy, rx)]
+        if name.startswith("cdl"):
+            links = [
+                _cdl(phy, name, arrays, _orientations(random), speed, times) for _ in range(users)
+            ]
+            a, tau = (
+                torch.cat(part, dim)
+                for part, dim in zip(zip(*links, strict=True), (3, 2), strict=True)
+            )
+        else:
+            model, site, line_of_sight = _urban_model(phy, name, arrays)
+            topology = phy.channel.gen_single_sector_topology(
+                1,
+                users,
+                site,
+                indoor_probability=0.0,
+                min_ut_velocity=speed,
+                max_ut_velocity=speed,
+                device="cpu",
+            )
+            model.set_topology(*topology, los=line_of_sight)
+            a, tau = model(*times)
+        frequencies = (torch.arange(subcarriers) - subcarriers // 2).to(tau) * spacing_hz
+        response = phy.channel.cir_to_ofdm_channel(frequencies, a, tau, normalize=True)
+    order = panel("rows", _rows_and_columns(rx.shape, 1)[0], rx.size, a.device).flip(1).flatten()
+    return response[0, 0, order, :, 0].to(torch.complex64)
+
+
 @contextlib.contextmanager
-def _sionna(
-    name: str, generator: torch.Generator | None
+def seeded_sionna(
+    purpose: str, generator: torch.Generator | None
 ) -> Iterator[tuple[ModuleType, torch.Generator]]:
     """Sionna and its generator, seeded from ours. Its own state and PyTorch's are put back."""
     device = "cpu" if generator is None else generator.device
@@ -59,7 +104,7 @@ def _sionna(
             import sionna.phy
         except ImportError:
             raise ValueError(
-                f"the model '{name}' needs Sionna; install torchbms with its extra [sionna]"
+                f"{purpose} needs Sionna; install torchbms with its extra [sionna]"
             ) from None
         random = sionna.phy.config.torch_rng("cpu")
         state = random.get_state()
@@ -87,14 +132,38 @@ def _orientations(random: torch.Generator) -> Tensor:
     return torch.stack([math.pi * bearing, tilt.asin(), math.pi * slant], 1)
 
 
-def _cdl(phy: ModuleType, name: str, arrays: list[Any], turns: Tensor) -> tuple[Tensor, Tensor]:
+def _cdl(
+    phy: ModuleType,
+    name: str,
+    arrays: list[Any],
+    turns: Tensor,
+    speed: float = 0.0,
+    times: tuple[int, float] = (1, 1.0),
+) -> tuple[Tensor, Tensor]:
     model = phy.channel.tr38901.CDL(
-        name[-1].upper(), _DELAY_SPREAD_S, _CARRIER_HZ, *arrays, "uplink", *turns, device="cpu"
+        name[-1].upper(),
+        _DELAY_SPREAD_S,
+        _CARRIER_HZ,
+        *arrays,
+        "uplink",
+        *turns,
+        min_speed=speed,
+        device="cpu",
     )
-    return model(1, 1, 1.0)
+    return model(1, *times)
 
 
 def _urban(phy: ModuleType, name: str, arrays: list[Any], turns: Tensor) -> tuple[Tensor, Tensor]:
+    model, site, line_of_sight = _urban_model(phy, name, arrays)
+    user, station, _, _, velocity, indoors = phy.channel.gen_single_sector_topology(
+        1, 1, site, indoor_probability=0.0, device="cpu"
+    )
+    model.set_topology(user, station, *turns[:, None, None], velocity, indoors, los=line_of_sight)
+    return model(1, 1.0)
+
+
+def _urban_model(phy: ModuleType, name: str, arrays: list[Any]) -> tuple[Any, str, bool | None]:
+    """The model, its kind of site, and whether its links have a line of sight."""
     site, _, sight = name.partition("-")
     model = {"umi": phy.channel.tr38901.UMi, "uma": phy.channel.tr38901.UMa}[site](
         _CARRIER_HZ,
@@ -105,9 +174,4 @@ def _urban(phy: ModuleType, name: str, arrays: list[Any], turns: Tensor) -> tupl
         enable_shadow_fading=False,
         device="cpu",
     )
-    user, station, _, _, velocity, indoors = phy.channel.gen_single_sector_topology(
-        1, 1, site, indoor_probability=0.0, device="cpu"
-    )
-    line_of_sight = {"los": True, "nlos": False}.get(sight)
-    model.set_topology(user, station, *turns[:, None, None], velocity, indoors, los=line_of_sight)
-    return model(1, 1.0)
+    return model, site, {"los": True, "nlos": False}.get(sight)

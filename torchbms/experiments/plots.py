@@ -22,6 +22,8 @@ _AXIS_LABELS = {
 }
 # A method keeps its colour and marker across figures; its variants differ in the line.
 _FAMILIES = {
+    "JointReceiver": ("#D55E00", "o"),
+    "Sionna": ("#777777", "h"),
     "NeuralBMS": ("#5D3A9B", "*"),
     "GridlessBMS": ("#D55E00", "o"),
     "BMSGraSP": ("#0072B2", "s"),
@@ -40,6 +42,7 @@ PATH_MARKER: dict[str, Any] = {
     "linestyle": "",
     "color": "#D55E00",
 }
+KNOWN_CHANNEL = "JointReceiver, told the channel"
 _MOST_CURVES = 6
 _LINES = ("-", "--", "-.", ":")
 
@@ -107,7 +110,7 @@ def line_styles(labels: Sequence[str]) -> dict[str, dict[str, Any]]:
     styles: dict[str, dict[str, Any]] = {}
     used: list[tuple[str, str]] = []
     for label in dict.fromkeys(labels):
-        if label in (BOUND, PERFECT):
+        if label in (BOUND, PERFECT, KNOWN_CHANNEL):
             styles[label] = {"color": "black", "linestyle": "--", "linewidth": 1.2}
             continue
         spare = _OTHERS[sum(look in _OTHERS for look in used) % len(_OTHERS)]

@@ -1,30 +1,23 @@
 """Run a sweep in small saved units, so that it resumes and shards without changing a score."""
 
-import atexit
-import contextlib
 import copy
-import datetime
-import hashlib
-import inspect
 import itertools
 import math
-import os
-import re
 import time
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from torchbms import _checks
-from torchbms._tensors import fingerprint, on_host
+from torchbms._tensors import on_host
 from torchbms._version import __version__
 from torchbms.experiments.entries import check_grids, resolve, with_options, with_own_pilots
+from torchbms.experiments.parts import Parts, keep_other_setting, ranks
 from torchbms.experiments.plots import plot_scores
 from torchbms.experiments.scores import (
     BOUND,
@@ -36,8 +29,6 @@ from torchbms.experiments.scores import (
     write_scores,
 )
 from torchbms.experiments.study import Block, Point, Study
-from torchbms.files.output import atomic
-from torchbms.files.variables import FileError
 from torchbms.methods import Factory, Method
 from torchbms.metrics.accuracy import cramer_rao_bound, nmse
 from torchbms.metrics.rate import achievable_rate
@@ -75,7 +66,7 @@ def sweep(
     check_grids(chosen, study)
     labels = [*chosen, *[BOUND] * study.has_paths, *[PERFECT] * (study.front_end.users is None)]
     with (
-        _ranks(_checks.device(torch.device(device))) as (rank, world_size, device),
+        ranks(_checks.device(torch.device(device))) as (rank, world_size, device),
         torch.no_grad(),
     ):
         # Build everything first, so that a bad setting fails before any work is done.
@@ -87,7 +78,7 @@ def sweep(
             for label in labels
         }
         units = list(itertools.product(jobs.values(), range(study.num_blocks)))[rank::world_size]
-        missing = [(job, index) for job, index in units if job.load(index) is None]
+        missing = [(job, index) for job, index in units if job.parts.load(job.name(index)) is None]
         done = len(units) - len(missing)
         bar = tqdm(
             missing, total=len(units), initial=done, unit="block", disable=not progress or rank > 0
@@ -102,7 +93,7 @@ def sweep(
         for value in study.values
     ]
     if rank == 0:
-        _keep_other_setting(out, setting)
+        keep_other_setting(out / "scores.csv", setting, read_scores, "nmse|rate|time")
         write_scores(out / "scores.csv", scores)
         plot_scores(scores, out)
     return scores
@@ -137,21 +128,14 @@ class _Job:
             label,
             device.type,
         )
-        key = hashlib.sha256(repr(setting).encode() + _fingerprint(self.estimator)).hexdigest()
-        self.stem = folder / f"{re.sub(r'[^A-Za-z0-9]+', '-', label)[:40]}-{key[:16]}"
+        self.parts = Parts(folder, label, setting, self.estimator)
 
-    def path(self, index: int) -> Path:
-        return self.stem / f"{index}-{self.study.block_size(index)}.npy"
-
-    def load(self, index: int) -> np.ndarray | None:
-        """A finished block; one that is damaged counts as missing."""
-        try:
-            return np.load(self.path(index))
-        except (OSError, ValueError, EOFError):
-            return None
+    def name(self, index: int) -> str:
+        return f"{index}-{self.study.block_size(index)}"
 
     def samples(self) -> np.ndarray:
-        return np.concatenate([np.load(self.path(index)) for index in range(self.study.num_blocks)])
+        blocks = range(self.study.num_blocks)
+        return np.concatenate([np.load(self.parts.path(self.name(index))) for index in blocks])
 
     def run(self, index: int) -> None:
         block = self.study.block(self.point, index)
@@ -159,8 +143,7 @@ class _Job:
             torch.as_tensor(column, dtype=torch.float64).expand(len(block.channel))
             for column in self._score(block)
         ]
-        with atomic(self.path(index)) as file:
-            np.save(file, torch.stack(columns, 1).numpy())
+        self.parts.save(self.name(index), torch.stack(columns, 1))
 
     def _score(self, block: Block) -> list[Tensor | float]:
         """NMSE, rate, converged and seconds of each channel."""
@@ -198,45 +181,3 @@ class _Job:
         # The rate bound precodes over all transmit antennas, which separate users cannot.
         its_rate = rate(estimate) if front_end.users is None else math.nan
         return [nmse(estimate, block.channel), its_rate, converged, seconds]
-
-
-def _keep_other_setting(out: Path, setting: str) -> None:
-    """Move a table and its figures aside, unless they are of this setting."""
-    table = out / "scores.csv"
-    if not table.exists():
-        return
-    with contextlib.suppress(FileError):
-        if {score.setting for score in read_scores(table)} == {setting}:
-            return
-    tag = hashlib.sha256(table.read_bytes()).hexdigest()[:8]
-    figure = re.compile(r"(nmse|rate|time)(_\d+)?\.(png|pdf)")
-    for path in (table, *(path for path in out.iterdir() if figure.fullmatch(path.name))):
-        path.replace(path.with_stem(f"{path.stem}-{tag}"))
-    warnings.warn(f"{table} held another setting, and is kept as scores-{tag}.csv", stacklevel=2)
-
-
-def _fingerprint(estimator: nn.Module | None) -> bytes:
-    """What tells two estimators apart: their options, their weights and the user's own code."""
-    if estimator is None:
-        return b""
-    code = ""
-    for kind in map(type, estimator.modules()):
-        if not kind.__module__.startswith(("torch.", "torchbms.")):
-            with contextlib.suppress(OSError, TypeError):
-                code += inspect.getsource(kind)
-    return fingerprint(estimator) + code.encode()
-
-
-@contextlib.contextmanager
-def _ranks(device: torch.device) -> Iterator[tuple[int, int, torch.device]]:
-    """This process's rank, the number of ranks and its device; leaving waits for all of them."""
-    if int(os.environ.get("WORLD_SIZE", "1")) > 1 and not distributed.is_initialized():
-        atexit.register(distributed.destroy_process_group)
-        distributed.init_process_group("gloo", timeout=datetime.timedelta(days=7))
-    if not distributed.is_initialized():
-        yield 0, 1, device
-        return
-    if device == torch.device("cuda"):
-        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
-    yield distributed.get_rank(), distributed.get_world_size(), device
-    distributed.barrier()

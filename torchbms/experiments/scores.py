@@ -1,8 +1,5 @@
 """The rows of a sweep's table: means with 95% confidence intervals, and their CSV file."""
 
-import csv
-import dataclasses
-import io
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,8 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.special import stdtrit
 
-from torchbms.files.output import atomic, check_version
-from torchbms.files.variables import FileError
+from torchbms.experiments.tables import read_table, write_table
 
 SWEEP_VERSION = 2
 BOUND, PERFECT = "Cramér-Rao bound", "Perfect CSI"
@@ -80,36 +76,9 @@ def summarize(method: str, axis: str, value: float, samples: np.ndarray, setting
 
 def write_scores(path: Path, scores: Sequence[Score]) -> None:
     """Save as CSV; a figure that does not apply is left empty."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*(field.name for field in dataclasses.fields(Score)), "sweep_version"])
-    for score in scores:
-        cells = [
-            ("" if math.isnan(cell) else f"{cell:.6g}") if isinstance(cell, float) else cell
-            for cell in dataclasses.astuple(score)
-        ]
-        writer.writerow([*cells, SWEEP_VERSION])
-    with atomic(path) as file:
-        file.write(text.getvalue().encode("utf-8-sig"))  # spreadsheets need the mark
+    write_table(path, scores, "sweep", SWEEP_VERSION)
 
 
 def read_scores(path: str | Path) -> list[Score]:
     """Load the `scores.csv` of a sweep, to plot it again or beside another."""
-    fields = dataclasses.fields(Score)[:-1]
-    with open(path, encoding="utf-8-sig", newline="") as file:
-        try:
-            rows = list(csv.DictReader(file))
-        except UnicodeDecodeError:
-            raise FileError(f"{path} is not UTF-8, as a sweep writes it") from None
-    scores = []
-    for line, row in enumerate(rows, 2):
-        try:
-            version = int(row["sweep_version"])
-            values = {field.name: field.type(row[field.name] or "nan") for field in fields}  # type: ignore[operator]
-        except (KeyError, TypeError, ValueError) as error:
-            raise FileError(
-                f"{path}, line {line}: not a row as a sweep writes it ({error!r})"
-            ) from None
-        check_version(Path(path), "sweep", version, SWEEP_VERSION)
-        scores.append(Score(**values, setting=row.get("setting") or ""))
-    return scores
+    return read_table(path, Score, "sweep", SWEEP_VERSION)

@@ -11,7 +11,9 @@ from torchbms.physics.frame import Frame
 
 _MOST_CYCLES, _MOST_CYCLES_PER_SYMBOL = 2.0, 1 / 8  # QAM repeats after a quarter of a turn
 _CANDIDATES = 65
-_USUAL_CYCLES = 0.05  # the width of a Cauchy prior
+_USUAL_CYCLES, _TAIL = 0.05, 1.5  # the width and the exponent of a Student prior
+_PILOT_NATS = 3.0  # beyond these, the pilots' evidence grows only by its logarithm
+_PHASE_DOUBT = 0.12  # radians
 
 
 class Carriers:
@@ -25,7 +27,8 @@ class Carriers:
         most = min(_MOST_CYCLES, _MOST_CYCLES_PER_SYMBOL * count)
         cycles = torch.linspace(-most, most, _CANDIDATES, dtype=like.dtype, device=like.device)
         self.candidates = 2 * math.pi * cycles
-        self.log_prior = -(cycles / _USUAL_CYCLES).square().log1p()
+        self.log_prior = -_TAIL * (cycles / _USUAL_CYCLES).square().log1p()
+        self.deviations = torch.linspace(-3, 3, 13, dtype=like.dtype, device=like.device)
         self.pilot_energy = power(frame.pilots).sum(2)
 
     def factors(self, phases: Tensor) -> Tensor:
@@ -52,7 +55,10 @@ class Carriers:
         """
         times = self.times[self.frame.pilot_rows]
         turns = phasor(times[:, None] * self.candidates)
-        return (turns.conj() * (correlations @ turns)).sum(2).real + self.log_prior
+        nats = (turns.conj() * (correlations @ turns)).sum(2).real
+        # Users that share pilots leak into each other, so the data must be able to overrule this.
+        behind = nats.amax(2, keepdim=True) - nats
+        return self.log_prior - _PILOT_NATS * (behind / _PILOT_NATS).log1p()
 
     def best(self, evidence: Tensor, phases: Tensor) -> Tensor:
         """The phases with the likeliest turn."""
@@ -70,7 +76,10 @@ class Carriers:
         harmonic = torch.complex(first - third, fourth - second) / 2
         change = self._turned(phases, self.candidates) - phases[:, :, None]
         angles = change[..., :1] + change[..., 1:] * self.times
-        return (phasor(4 * angles) @ harmonic.mT[..., None])[..., 0].real
+        total = phasor(4 * angles) @ harmonic.mT[..., None]
+        # The pilots leave the common phase in doubt, which must not pass for a turn.
+        nats = (total * phasor(4 * _PHASE_DOUBT * self.deviations)).real
+        return (nats - self.deviations.square() / 2).logsumexp(-1)
 
     def _turned(self, phases: Tensor, turns: Tensor) -> Tensor:
         """`[B, U, C, 2]`: with other turns `[..., C]`, and the same phase on the pilots."""

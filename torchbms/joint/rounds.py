@@ -71,17 +71,19 @@ class State(NamedTuple):
     Attributes:
         sampled: The latest pseudo-samples.
         tracked: The response, unless it is known.
+        evidence: That of the pilots for each carrier offset.
         leakage: Between the subcarriers of each user, by its carrier offset.
         told: About the symbols, from the constellation.
         decided: The soft symbols.
         equalized: Their posterior in the equaliser.
         log_prior: Of the levels, from prior LLRs or a decoder.
         rounds: How many have run, `[B]`.
-        change: By how much the last one moved any user's `capacity`, `[B]`.
+        change: By how much the last one moved the users' `capacity` in all, `[B]`.
     """
 
     sampled: Sampled
     tracked: Tracked | None
+    evidence: Tensor | None
     leakage: Tensor | None
     told: Message
     decided: Decided
@@ -115,7 +117,10 @@ class Rounds:
         )
 
     def step(self, slots: Slots, state: State, *, motion: bool, learned: bool) -> State:
-        """One more round; the flags are those of `Tracker.from_symbols`."""
+        """One more round; the flags are those of `Tracker.from_symbols`.
+
+        Before any `motion` can absorb a carrier offset, that is searched for again.
+        """
         tracked, (symbols, covariance, _), leakage = state.tracked, state.equalized, None
         # Near the noise, only the equaliser's mean matches its covariance. Far above it, that mean
         # follows the response's error, and only the decisions can correct it.
@@ -138,26 +143,31 @@ class Rounds:
             tracked = tracked.scaled(log_gain.exp())
         sampled, rounds = self._sampled(slots, belief), state.rounds + 1
         return self.detected(
-            slots, state._replace(sampled=sampled, tracked=tracked, leakage=leakage, rounds=rounds)
+            slots,
+            state._replace(sampled=sampled, tracked=tracked, leakage=leakage, rounds=rounds),
+            acquire=not motion,
         )
 
-    def detected(self, slots: Slots, state: State) -> State:
-        """With new soft symbols, for the state's samples, response and prior."""
+    def detected(self, slots: Slots, state: State, acquire: bool = False) -> State:
+        """With new soft symbols; `acquire` first searches the carrier offsets again."""
         tracked, received, before = state.tracked, state.sampled.received, state.decided
         feedback = None
         if tracked is not None:
             feedback = tracked.feedback[:, None, None] * state.equalized.mean
         equalizer = Equalizer(self.response(slots, tracked), received, feedback, state.leakage)
+        phases = before.phases
+        if acquire and state.evidence is not None:
+            phases = self._acquired(equalizer, received, phases, state.evidence)
 
         def prior(noisy: Noisy) -> tuple[Message, Decided]:
             told, decided = self.symbols(
-                noisy, phases=before.phases, follow=tracked is not None, log_prior=state.log_prior
+                noisy, phases=phases, follow=tracked is not None, log_prior=state.log_prior
             )
             return state.told.towards(told, torch.full_like(state.change, _KAPPA)), decided
 
         equalized, told, decided = exchange(received, state.told, equalizer, prior)
         now, then = (self.symbols.capacity(each.seen) for each in (decided, before))
-        change = (now - then).detach().abs().mean(1)
+        change = (now - then).detach().abs().sum(1)
         return state._replace(told=told, decided=decided, equalized=equalized, change=change)
 
     def with_weak_users(self, slots: Slots, state: State) -> State:
@@ -195,14 +205,12 @@ class Rounds:
         self, slots: Slots, sampled: Sampled, variance: Tensor, log_prior: Tensor | None
     ) -> State:
         received, tracked, phases = sampled.received, None, variance.new_zeros(*variance.shape, 2)
+        evidence = None
         if slots.channel is None:
             tracked, phases, evidence = self.tracker.from_pilots(received, variance)
         equalizer = Equalizer(self.response(slots, tracked), received)
-        if tracked is not None:
-            with untracked():
-                noisy = equalizer.to_unknowns(received, self.symbols.unknown(phases))
-                evidence = evidence + self._data_evidence(noisy, phases)
-            phases = self.carriers.best(evidence, phases)
+        if evidence is not None:
+            phases = self._acquired(equalizer, received, phases, evidence)
         prior = partial(
             self.symbols, phases=phases, follow=tracked is not None, log_prior=log_prior
         )
@@ -213,6 +221,7 @@ class Rounds:
         return State(
             sampled=sampled,
             tracked=tracked,
+            evidence=evidence,
             leakage=None if tracked is None else torch.zeros_like(told.mean),
             told=told,
             decided=decided,
@@ -254,13 +263,17 @@ class Rounds:
             return Message(mean, by_symbol[..., None].expand(-1, -1, num_rx))
         return Message(mean, by_symbol)
 
-    def _data_evidence(self, noisy: Noisy, phases: Tensor) -> Tensor:
-        return self.carriers.data_evidence(
-            phases,
-            lambda other: self.symbols.log_likelihood(
-                self.symbols.without_phases(noisy.message, other)
-            ),
-        )
+    def _acquired(
+        self, equalizer: Equalizer, received: Message, phases: Tensor, evidence: Tensor
+    ) -> Tensor:
+        """The phases with the carrier offsets under which the data look most like QAM."""
+        symbols = self.symbols
+        with untracked():
+            seen = equalizer.to_unknowns(received, symbols.unknown(phases)).message
+            evidence = evidence + self.carriers.data_evidence(
+                phases, lambda other: symbols.log_likelihood(symbols.without_phases(seen, other))
+            )
+        return self.carriers.best(evidence, phases)
 
     def _belief(
         self, response: Response, tracked: Tracked | None, state: State, symbols: Tensor

@@ -22,7 +22,7 @@ from torchbms.physics.arrays import ULA, Array, GridShape
 _OVERSAMPLING = 1.5
 # At first, power falls by 1/e over these shares of a symbol after and before the window opens.
 # That only settles which user owns a delay that the pilots cannot tell from another.
-_LATE, _EARLY = 0.06, 0.02
+_LATE, _EARLY = 0.03, 0.012
 _FLOOR = 1e-6
 _FACTORS = (0.1, 30.0)  # on the spectrum, in one step
 _CAUTION = 0.6  # from Fisher scoring at 0 to MacKay's update at 1

@@ -18,15 +18,13 @@ class SoftPilots(NamedTuple):
 
     Attributes:
         pull: Its gradient, `[B, K, M, N]`.
-        gram: A bound on its curvature on an average antenna, as in EM: `[B, K, N, N]`.
+        gram: A bound on its curvature, as in EM: `[B, K, M or 1, N, N]`.
         energy: The precision that each term gets from the symbols' means, `[B, N]`.
-        antennas: Each antenna's curvature over that, `[B, 1, M or 1, 1]`.
     """
 
     pull: Tensor
     gram: Tensor
     energy: Tensor
-    antennas: Tensor
 
     @staticmethod
     def of(
@@ -38,18 +36,18 @@ class SoftPilots(NamedTuple):
     ) -> "SoftPilots":
         """For symbols `[B, K, S, U]` on the `used` elements `[S, K]`."""
         residual, weights = weighted_residual(response, samples, symbols, used)
-        streams, by_symbol = response.streams(symbols), weights.mean(2)
+        streams = response.streams(symbols)
         pull = residual.permute(0, 3, 2, 1) @ streams.conj_physical()
-        gram = streams.mT @ (streams * by_symbol[:, None, :, None]).conj_physical()
-        antennas = (weights.mean(1) / by_symbol.mean(1, keepdim=True))[:, None, :, None]
+        weighted = streams[:, :, None] * weights.mT[:, None, :, :, None]
+        gram = streams[:, :, None].mT @ weighted.conj_physical()
         energy = _mean_diagonal(gram)
         if covariance is not None:
-            basis = response.basis
-            pairs = 2 * by_symbol[..., None, None] * basis[:, :, None] * basis[:, None]
-            spread = torch.einsum("bksuv,bsij->bkiujv", covariance, pairs.to(covariance.dtype))
+            basis = response.basis[:, None]
+            pairs = 2 * weights[..., None, None] * basis[..., None] * basis[:, :, None]
+            spread = torch.einsum("bksuv,bsmij->bkmiujv", covariance, pairs.to(covariance.dtype))
             spread = spread.reshape(gram.shape)
-            pull, gram = pull - response.terms.flatten(3) @ spread * antennas, gram + spread
-        return SoftPilots(pull, gram, energy, antennas)
+            pull, gram = pull - _times(response.terms.flatten(3), spread), gram + spread
+        return SoftPilots(pull, gram, energy)
 
     def bound(self) -> Tensor:
         """The mean diagonal of `gram`, `[B, N]`."""
@@ -57,15 +55,19 @@ class SoftPilots(NamedTuple):
 
     def curvature(self, change: Tensor) -> Tensor:
         """By how much a change `[B, K, M, N]` of the terms lowers the gradient."""
-        return change @ self.gram * self.antennas
+        return _times(change, self.gram)
 
     def moved(self, change: Tensor) -> "SoftPilots":
         """Around the changed terms."""
         return self._replace(pull=self.pull - self.curvature(change))
 
 
+def _times(terms: Tensor, gram: Tensor) -> Tensor:
+    return (terms.unflatten(2, (gram.shape[2], -1)) @ gram).flatten(2, 3)
+
+
 def _mean_diagonal(gram: Tensor) -> Tensor:
-    return gram.diagonal(0, 2, 3).real.mean(1) + _LEAST_ENERGY
+    return gram.diagonal(0, 3, 4).real.mean((1, 2)) + _LEAST_ENERGY
 
 
 def weighted_residual(

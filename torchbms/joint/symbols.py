@@ -136,7 +136,9 @@ class Constellation:
         excess = torch.maximum(
             _excess(spread, self.data, (1, 2), 0.0),
             _excess(spread, self.pilot_places, (1, 2), _MARGIN),
-        ).maximum(_excess(spread, self.data | self.pilot_places, (2,), _MARGIN))
+        )
+        for dim in (1, 2):  # a response may be wrong in a few symbols, or on a few subcarriers
+            excess = excess.maximum(_excess(spread, self.data | self.pilot_places, (dim,), _MARGIN))
 
         slope = match.imag / (seen.variance * excess)
         scores = torch.stack([slope, slope * self.carriers.times[:, None]])

@@ -7,6 +7,7 @@ from torchbms.receiver.detectors import ExactDetector, LinearDetector
 from torchbms.receiver.joint import Detection, JointReceiver
 from torchbms.receiver.link import Beams, Receiver
 from torchbms.receiver.pusch import PUSCHReceiver
+from torchbms.receiver.uplink import Uplink
 
 __all__ = [
     "Beams",
@@ -17,6 +18,7 @@ __all__ = [
     "LinearDetector",
     "PUSCHReceiver",
     "Receiver",
+    "Uplink",
     "from_sionna",
     "modulate",
 ]

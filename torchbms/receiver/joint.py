@@ -73,7 +73,7 @@ class JointReceiver(nn.Module):
         adc: One bit by default. Thresholds per sample include the cyclic prefixes.
         prior: A `NeuralBMS` of any size, whose weights it shares; by default the shipped ones.
         num_rounds: Most rounds of estimation and detection. The first uses the pilots alone.
-        tolerance: A slot stops once a round moves the users' mean `log(1 + SINR)` by less.
+        tolerance: A slot stops once a round moves `log(1 + SINR)` by less, summed over users.
         fixed_depth: On an accelerator, run every round and read nothing back.
     """
 
@@ -85,7 +85,7 @@ class JointReceiver(nn.Module):
         *,
         prior: NeuralBMS | None = None,
         num_rounds: int = 10,
-        tolerance: float = 0.01,
+        tolerance: float = 0.04,
         fixed_depth: bool = False,
     ) -> None:
         super().__init__()

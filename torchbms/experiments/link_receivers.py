@@ -1,0 +1,127 @@
+"""The receivers that a link study compares. Each gives LLRs, and one decoder serves them all."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbms import _checks, _text
+from torchbms._tensors import phasor
+from torchbms.estimators.neural import NeuralBMS
+from torchbms.experiments.plots import KNOWN_CHANNEL
+from torchbms.experiments.sionna_receiver import Stock
+from torchbms.files.checkpoint import load_pretrained
+from torchbms.physics.adc import ADC
+from torchbms.physics.operator import MIMOOperator
+from torchbms.physics.users import Users
+from torchbms.receiver.joint import JointReceiver
+from torchbms.receiver.pusch import PUSCHReceiver
+from torchbms.receiver.uplink import Uplink
+
+Factory = Callable[[Uplink, ADC], nn.Module]
+
+_TAPS_PER_SYMBOL, _LEAD = 3 / 32, 3  # the taps start a little before the first path
+
+
+class Turbo(nn.Module):
+    """The joint receiver with the decoder in its loop."""
+
+    def __init__(self, uplink: Uplink, adc: ADC, **options: Any) -> None:
+        super().__init__()
+        frame = uplink.frame()
+        self.receiver = PUSCHReceiver(
+            uplink.transmitter(),
+            uplink.array(),
+            fft_size=frame.fft_size,
+            cyclic_prefix=frame.prefixes,
+            adc=adc,
+            **options,
+        )
+
+    def forward(self, signs: Tensor, antenna_snr_db: float) -> Tensor:
+        return self.receiver.detect(signs, antenna_snr_db).llrs
+
+
+class Joint(JointReceiver):
+    """The joint receiver alone."""
+
+    def __init__(self, uplink: Uplink, adc: ADC, **options: Any) -> None:
+        super().__init__(uplink.frame(), uplink.array(), adc, **options)
+
+
+class Told(Joint):
+    """The reference, which is also given the true channel."""
+
+    def __init__(self, uplink: Uplink, adc: ADC, **options: Any) -> None:
+        if uplink.carrier_offset:
+            raise ValueError("a carrier offset is no response, so no receiver can be told it")
+        if "prior" in options:
+            raise ValueError("a receiver that is told the channel takes no prior")
+        super().__init__(uplink, adc, **options)
+
+
+class Linear(nn.Module):
+    """`NeuralBMS` on the pilots, and LMMSE on the Bussgang model of the data."""
+
+    def __init__(self, uplink: Uplink, adc: ADC, *, num_taps: int | None = None) -> None:
+        super().__init__()
+        frame = uplink.frame()
+        usual = min(
+            _checks.MAX_TAPS, frame.fft_size, max(8, round(_TAPS_PER_SYMBOL * frame.fft_size))
+        )
+        sent = frame.to_time(frame.pilots[:, frame.pilot_rows]).roll(-_LEAD, -1).flatten(1)
+        operator = MIMOOperator(
+            sent,
+            rx_array=uplink.array(),
+            tx_array=Users(uplink.users),
+            num_taps=usual if num_taps is None else num_taps,
+            symbol_length=frame.fft_size,
+        )
+        self.estimator = NeuralBMS(operator, adc=adc)
+        # One round has no belief yet, so it is linear. It still measures the noise of its symbols.
+        self.detector = JointReceiver(frame, uplink.array(), adc, num_rounds=1)
+
+    def forward(self, signs: Tensor, antenna_snr_db: float) -> Tensor:
+        frame, operator = self.detector.frame, self.estimator.operator
+        gain_db = 10 * math.log10(operator.num_rx * operator.num_tx / 4)  # to a mean |H|² of 4
+        pilots = signs[..., frame.windows[frame.pilot_rows].flatten()]
+        tones = (
+            torch.arange(frame.num_subcarriers, device=signs.device) - frame.num_subcarriers // 2
+        )
+        frequencies = tones.float() / frame.fft_size
+        response = self.estimator(pilots, antenna_snr_db + gain_db).frequency_response(frequencies)
+        response = response * phasor(2 * math.pi * _LEAD * frequencies) * 10 ** (gain_db / 20)
+        return self.detector(signs, antenna_snr_db, channel=response[..., None, :]).llrs
+
+
+_JOINT_OPTIONS = ("prior", "num_rounds", "tolerance", "fixed_depth")
+#: The label, the kind and the options of each name.
+RECEIVERS: dict[str, tuple[str, type[nn.Module], tuple[str, ...]]] = {
+    "turbo": ("JointReceiver with the decoder", Turbo, (*_JOINT_OPTIONS, "decoder_rounds")),
+    "joint": ("JointReceiver", Joint, _JOINT_OPTIONS),
+    "told": (KNOWN_CHANNEL, Told, _JOINT_OPTIONS),
+    "linear": ("NeuralBMS and a linear detector", Linear, ("num_taps",)),
+    "sionna": ("Sionna's receiver", Stock, ("interpolation",)),
+}
+
+
+def parse_receiver(text: str) -> tuple[str, Factory]:
+    """The label and the factory of NAME or NAME,KEY=VALUE."""
+    name, *given = (part.strip() for part in text.split(","))
+    if name.lower() not in RECEIVERS:
+        raise ValueError(f"the receiver '{name}' is none of {', '.join(RECEIVERS)}")
+    label, kind, known = RECEIVERS[name.lower()]
+    options = dict(map(_text.option, given))
+    for key in options:
+        if key not in known:
+            raise ValueError(
+                f"the receiver '{name}' has no option '{key}'; it takes {', '.join(known)}"
+            )
+
+    def build(uplink: Uplink, adc: ADC) -> nn.Module:
+        prior = {"prior": load_pretrained(str(options["prior"]))} if "prior" in options else {}
+        return kind(uplink, adc, **options | prior)
+
+    return ", ".join([label, *given]), build
