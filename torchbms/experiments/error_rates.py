@@ -65,7 +65,7 @@ def summarize(receiver: str, snr_db: float, slots: np.ndarray, setting: str) -> 
 
 
 def _rate(errors: np.ndarray, trials: np.ndarray) -> tuple[float, float, float]:
-    """The mean and Wilson's interval, for as few trials as errors that cluster in slots are worth."""
+    """The mean and Wilson's interval. Errors that cluster in slots count as fewer trials."""
     count, rate = float(trials.sum()), float(errors.sum() / trials.sum())
     variance = float((errors / trials).var(ddof=1)) / len(trials) if len(trials) > 1 else 0.0
     if variance > 0:

@@ -23,7 +23,7 @@ _FIRST_SNR = (
     1e-3,
     1.0,
 )  # at one ADC; from a higher start, the first decisions would be overconfident
-_KAPPA = 0.8
+_MOST_KAPPA, _LEAST_KAPPA = 0.85, 0.4  # the fewer antennas per user, the more damping
 _NEAR_FAR = 8.0
 _VARIANCE_DOUBT = 0.3
 _MOST_SHARE = 0.9
@@ -148,7 +148,9 @@ class Rounds:
             acquire=not motion,
         )
 
-    def detected(self, slots: Slots, state: State, acquire: bool = False) -> State:
+    def detected(
+        self, slots: Slots, state: State, *, acquire: bool = False, damped: bool = True
+    ) -> State:
         """With new soft symbols; `acquire` first searches the carrier offsets again."""
         tracked, received, before = state.tracked, state.sampled.received, state.decided
         feedback = None
@@ -163,7 +165,11 @@ class Rounds:
             told, decided = self.symbols(
                 noisy, phases=phases, follow=tracked is not None, log_prior=state.log_prior
             )
-            return state.told.towards(told, torch.full_like(state.change, _KAPPA)), decided
+            kappa = max(
+                _LEAST_KAPPA, _MOST_KAPPA * (1 - self.frame.num_users / slots.signs.shape[1])
+            )
+            step = torch.full_like(state.change, kappa)
+            return state.told.towards(told, step) if damped else told, decided
 
         equalized, told, decided = exchange(received, state.told, equalizer, prior)
         now, then = (self.symbols.capacity(each.seen) for each in (decided, before))

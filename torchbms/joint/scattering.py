@@ -197,7 +197,7 @@ class Scattering:
             _moved(steepest, left / progress, direction),
             left,
         )
-        return search, left < _TOLERANCE * unknowns
+        return search, left < _TOLERANCE * unknowns / data.misfit
 
     def analyze(self, terms: Tensor) -> Tensor:
         """`[B, K, M, N]` to `[B, N, angles, delays]`."""

@@ -19,7 +19,7 @@ _MOST_LLR = 100.0
 _DECODER_LLR = 20.0  # decoders clip about here, and what they add is found by subtraction
 
 # Counted from 0. The network is most of a round's cost, and gains little before the symbols do.
-_FIRST_MOTION, _SECOND_START, _FIRST_LEARNED, _LEARNED_EVERY = 2, 2, 3, 2
+_FIRST_MOTION, _SECOND_START, _FIRST_LEARNED, _LEARNED_EVERY = 2, 2, 3, 3
 
 
 class Bits(NamedTuple):
@@ -83,7 +83,7 @@ class Schedule:
 
     def _with_decoded(self, slots: Slots, bits: Bits) -> Bits:
         state = bits.state._replace(log_prior=self._log_prior(bits.given + bits.added))
-        state = self.rounds.detected(slots, state)
+        state = self.rounds.detected(slots, state, damped=False)
         for learned in (False, True):
             state = self.rounds.step(slots, state, motion=True, learned=learned)
         return bits._replace(state=self._padded(state))

@@ -20,11 +20,13 @@ class SoftPilots(NamedTuple):
         pull: Its gradient, `[B, K, M, N]`.
         gram: A bound on its curvature, as in EM: `[B, K, M or 1, N, N]`.
         energy: The precision that each term gets from the symbols' means, `[B, N]`.
+        misfit: The factor by which the noise was raised to cover the residual, `[B]`.
     """
 
     pull: Tensor
     gram: Tensor
     energy: Tensor
+    misfit: Tensor
 
     @staticmethod
     def of(
@@ -35,7 +37,7 @@ class SoftPilots(NamedTuple):
         covariance: Tensor | None = None,
     ) -> "SoftPilots":
         """For symbols `[B, K, S, U]` on the `used` elements `[S, K]`."""
-        residual, weights = weighted_residual(response, samples, symbols, used)
+        residual, weights, misfit = weighted_residual(response, samples, symbols, used)
         streams = response.streams(symbols)
         pull = residual.permute(0, 3, 2, 1) @ streams.conj_physical()
         weighted = streams[:, :, None] * weights.mT[:, None, :, :, None]
@@ -47,7 +49,7 @@ class SoftPilots(NamedTuple):
             spread = torch.einsum("bksuv,bsmij->bkmiujv", covariance, pairs.to(covariance.dtype))
             spread = spread.reshape(gram.shape)
             pull, gram = pull - _times(response.terms.flatten(3), spread), gram + spread
-        return SoftPilots(pull, gram, energy)
+        return SoftPilots(pull, gram, energy, misfit)
 
     def bound(self) -> Tensor:
         """The mean diagonal of `gram`, `[B, N]`."""
@@ -72,10 +74,10 @@ def _mean_diagonal(gram: Tensor) -> Tensor:
 
 def weighted_residual(
     response: Expansion, samples: Message, symbols: Tensor, used: Tensor
-) -> tuple[Tensor, Tensor]:
-    """`W (r - G x)` and W. What is left above the noise counts as noise, so far fits are shy."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`W (r - G x)`, W and the misfit. What is left above the noise counts as noise."""
     residual, weights = samples.mean - response.apply(symbols), precision(samples)
     left = (power(residual) * used[:, None]).sum(3) * weights
-    excess = left.mean(2).sum(1) / (2 * used.sum())
-    weights = weights / excess.clamp(min=1)[:, None, None]
-    return residual * weights[..., None], weights
+    misfit = (left.mean(2).sum(1) / (2 * used.sum())).clamp(min=1)
+    weights = weights / misfit[:, None, None]
+    return residual * weights[..., None], weights, misfit

@@ -75,10 +75,13 @@ class Constellation:
         seen = seen._replace(variance=seen.variance * excess)
         mean, square = self._moments(seen, log_prior)
 
-        # One share per OFDM symbol is steadier than one per element, and as accurate.
+        # An element that looks surer than those around it is often wrong, so it counts as they do.
         shares = (square - power(mean)) / (2 * seen.variance) * self.data
         share = shares.sum(1, keepdim=True) / self.data.sum(0).clamp(min=1)
-        told = Denoised(mean, share.clamp(*_SHARES) * self.data).extrinsic(seen)
+        share = share.maximum(shares)
+        # In a fade, no element may be left less certain than under a Gaussian prior.
+        share = share.clamp(*_SHARES).minimum(1 / (1 + 2 * seen.variance))
+        told = Denoised(mean, share * self.data).extrinsic(seen)
         factors = self.carriers.factors(phases)
         told = Message(
             torch.where(self.data, told.mean, mean) * factors,
