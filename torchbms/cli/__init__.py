@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from torchbms._tensors import on_host
 from torchbms._version import __version__
-from torchbms.cli import demo, estimate, evaluate, simulate, sweep
+from torchbms.cli import decode, demo, estimate, evaluate, link, simulate, sweep
 
 
 class _Parser(argparse.ArgumentParser):
@@ -32,17 +32,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
             stream.reconfigure(errors="replace")  # a console may have no κ or é
-    parser = _Parser(prog="torchbms", description="Channel estimation from one-bit ADC samples.")
+    parser = _Parser(prog="torchbms", description="Channels and bits from one-bit ADC samples.")
     parser.add_argument("--version", action="version", version=f"torchbms {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (demo, simulate, estimate, evaluate, sweep):
+    for module in (demo, simulate, estimate, evaluate, sweep, decode, link):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
-    commands.add_parser("train", help="Train an estimator from a YAML recipe.")
+    commands.add_parser("train", help="Train an estimator or a receiver from a YAML recipe.")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = partial(_note_once, set())

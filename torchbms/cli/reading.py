@@ -95,14 +95,23 @@ def read(options: argparse.Namespace) -> Capture:
 def _hardware(options: argparse.Namespace) -> dict[str, Tensor]:
     # The file has the pilots, so the flags about their taps and symbols are checked against those.
     narrowband = vars(options) | dict.fromkeys((*WIDEBAND_ARRAYS, "guard"))
-    described, hardware = front_end(argparse.Namespace(**narrowband)), wideband_arrays(options)
-    for end in ("rx", "tx"):
-        if getattr(options, end) is not None:
-            hardware[f"{end}_shape"] = torch.tensor(getattr(options, end)).flatten()
-        if options.spacing is not None:
-            hardware[f"{end}_spacing"] = torch.tensor(options.spacing, dtype=torch.float64)
+    hardware = wideband_arrays(options) | receive_hardware(argparse.Namespace(**narrowband))
+    if options.tx is not None:
+        hardware["tx_shape"] = torch.tensor(options.tx).flatten()
+    if options.spacing is not None:
+        hardware["tx_spacing"] = hardware["rx_spacing"]
     if options.users is not None:
         hardware |= {"tx_shape": torch.tensor([options.users]), "separate_users": torch.tensor(1)}
+    return hardware
+
+
+def receive_hardware(options: argparse.Namespace) -> dict[str, Tensor]:
+    """The variables of a capture that --rx, --spacing, --calibration and the ADC's flags set."""
+    described, hardware = front_end(options), {}
+    if options.rx is not None:
+        hardware["rx_shape"] = torch.tensor(options.rx).flatten()
+    if options.spacing is not None:
+        hardware["rx_spacing"] = torch.tensor(options.spacing, dtype=torch.float64)
     if options.calibration is not None:
         hardware |= read_calibration(options.calibration)
     if options.bits is not None or options.edges is not None:

@@ -1,4 +1,4 @@
-"""Write a capture of simulated channels, or of your own."""
+"""Write a capture of simulated channels, of your own, or of slots with data."""
 
 import argparse
 from pathlib import Path
@@ -10,6 +10,7 @@ from torchbms._batching import chunks, collect, take
 from torchbms._tensors import energy
 from torchbms.channels.models import PAPER, random_channels
 from torchbms.channels.paper import random_paths
+from torchbms.cli import slots
 from torchbms.cli.options import add_simulation, simulation, whole
 from torchbms.files.capture import Capture, write_capture
 from torchbms.files.output import ARRAY_SUFFIXES, check_output
@@ -22,11 +23,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--num-channels", type=whole, help="how many (default 100, or all in the file)"
     )
     add_simulation(parser)
+    slots.add_arguments(parser)
 
 
 @torch.no_grad()
 def run(options: argparse.Namespace) -> None:
     check_output(options.out, ARRAY_SUFFIXES, [options.channels])
+    if slots.wanted(options):
+        slots.run(options)
+        return
     if (options.model != PAPER or options.channels) and options.num_paths is not None:
         raise ValueError("--num-paths does not apply to a --model or to --channels")
     snr_db = 10.0 if options.snr_db is None else options.snr_db

@@ -192,6 +192,8 @@ def _is_ours(file: Container) -> bool:
         check_version(file.path, "capture", version.load().item(), CAPTURE_VERSION)
     elif file.find(["result_version"], fits=_is_number) is not None:
         raise FileError(f"{file.path} holds estimates, not a capture; give the file of samples")
+    elif file.find(["slots_version"], fits=_is_number) is not None:
+        raise FileError(f"{file.path} holds slots with data; torchbms decode reads those")
     return version is not None
 
 

@@ -13,7 +13,7 @@ from torchbms._tensors import as_complex
 from torchbms.files.containers import Container, Test, open_container
 from torchbms.files.variables import FileError, Variable
 from torchbms.physics.adc import ADC, OneBitADC
-from torchbms.physics.arrays import make_array
+from torchbms.physics.arrays import Array, make_array
 from torchbms.physics.few_bit import FewBitADC, IdealADC
 from torchbms.physics.operator import Grid, MIMOOperator
 from torchbms.physics.users import Users
@@ -33,17 +33,36 @@ WIDEBAND_ARRAYS = ("num_taps", "rolloff", "symbol_length")
 def describe_hardware(operator: MIMOOperator, adc: ADC) -> dict[str, Tensor]:
     """Everything but the grid, which is the estimator's choice."""
     arrays = {"pilots": operator.pilots}
-    for end, array in (("rx", operator.rx), ("tx", operator.tx)):
-        arrays[f"{end}_shape"] = torch.tensor(array.shape, device="cpu")
-        arrays[f"{end}_spacing"] = torch.tensor(array.spacing, dtype=torch.float64, device="cpu")
-        if array.calibration is not None:
-            arrays[f"{end}_calibration"] = as_complex(array.calibration)
+    arrays |= describe_array("rx", operator.rx) | describe_array("tx", operator.tx)
     if isinstance(operator.tx, Users):
         arrays["separate_users"] = torch.tensor(1, device="cpu")
     if operator.num_taps > 1:
         arrays |= wideband_arrays(operator)
     arrays |= adc.arrays()
     return {name: value.detach().cpu() for name, value in arrays.items()}
+
+
+def describe_array(end: str, array: Array) -> dict[str, Tensor]:
+    """The array at the end "rx" or "tx"."""
+    arrays = {
+        f"{end}_shape": torch.tensor(array.shape, device="cpu"),
+        f"{end}_spacing": torch.tensor(array.spacing, dtype=torch.float64, device="cpu"),
+    }
+    if array.calibration is not None:
+        arrays[f"{end}_calibration"] = as_complex(array.calibration)
+    return arrays
+
+
+def restore_array(end: str, arrays: Mapping[str, Tensor], size: int | None) -> Array:
+    """The inverse of `describe_array`; what is absent means a half-wavelength ULA of this size."""
+    shape, spacing, calibration = (
+        arrays.get(f"{end}_{field}") for field in ("shape", "spacing", "calibration")
+    )
+    return make_array(
+        size or 0 if shape is None else shape.flatten().long().tolist(),
+        0.5 if spacing is None else spacing.flatten().tolist(),
+        None if calibration is None else calibration.flatten(),
+    )
 
 
 def wideband_arrays(source: object) -> dict[str, Tensor]:
@@ -120,16 +139,10 @@ def restore_operator(
     arrays: Mapping[str, Tensor], num_rx: int | None, grid: Grid | None
 ) -> MIMOOperator:
     """The inverse of `describe_hardware`; what is absent means a half-wavelength ULA."""
-    ends: dict[str, Any] = {}
-    for end, size in (("rx", num_rx), ("tx", len(arrays["pilots"]))):
-        shape, spacing, calibration = (
-            arrays.get(f"{end}_{field}") for field in ("shape", "spacing", "calibration")
-        )
-        ends[f"{end}_array"] = make_array(
-            size or 0 if shape is None else shape.flatten().long().tolist(),
-            0.5 if spacing is None else spacing.flatten().tolist(),
-            None if calibration is None else calibration.flatten(),
-        )
+    ends: dict[str, Any] = {
+        f"{end}_array": restore_array(end, arrays, size)
+        for end, size in (("rx", num_rx), ("tx", len(arrays["pilots"])))
+    }
     if "separate_users" in arrays and arrays["separate_users"].any():
         ends["tx_array"] = Users(ends["tx_array"].size)
     return MIMOOperator(arrays["pilots"], num_rx, grid, **ends, **wideband_options(arrays))

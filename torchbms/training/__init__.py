@@ -3,5 +3,12 @@
 from torchbms.training.data import ChannelDataModule
 from torchbms.training.link import ReceiverModule
 from torchbms.training.module import EstimatorModule
+from torchbms.training.slots import JointReceiverModule, SlotDataModule
 
-__all__ = ["ChannelDataModule", "EstimatorModule", "ReceiverModule"]
+__all__ = [
+    "ChannelDataModule",
+    "EstimatorModule",
+    "JointReceiverModule",
+    "ReceiverModule",
+    "SlotDataModule",
+]

@@ -1,4 +1,4 @@
-"""The estimator that a recipe describes."""
+"""The estimator or receiver that a recipe describes."""
 
 import warnings
 from dataclasses import dataclass, field
@@ -11,6 +11,9 @@ from torchbms.files.checkpoint import learned_pilots, load_pretrained
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.pilots import LearnablePilots
+from torchbms.receiver.joint import JointReceiver
+from torchbms.receiver.uplink import Uplink
+from torchbms.training.slots import SlotDataModule
 
 _DEFAULT_OPTIONS: dict[str, dict[str, Any]] = {
     "unrolled-bmsgrasp": {"num_paths": 4},
@@ -36,6 +39,30 @@ class EstimatorRecipe:
     options: dict[str, int | float | bool | str | None] = field(default_factory=dict)
     learn_pilots: bool = False
     start: str | None = None
+
+
+@dataclass(frozen=True)
+class ReceiverRecipe:
+    """The joint receiver to train.
+
+    Args:
+        method: The kind of its prior.
+        options: Arguments of its constructor, such as num_rounds.
+        start: A checkpoint of NeuralBMS to take the prior's weights from.
+    """
+
+    method: Literal["neural"] = "neural"
+    options: dict[str, int | float | bool] = field(default_factory=dict)
+    start: str = "neural"
+
+
+def build_receiver(system: Uplink, recipe: ReceiverRecipe, data: SlotDataModule) -> JointReceiver:
+    """Ready to train. A few-bit ADC is set for the middle of the SNRs."""
+    _checks.options(JointReceiver, recipe.options)
+    options: dict[str, Any] = {"prior": load_pretrained(recipe.start)} | recipe.options
+    return JointReceiver(
+        system.frame(), system.array(), system.adc(sum(data.snr_db) / 2), **options
+    )
 
 
 def method_of(checkpoint: str) -> str:

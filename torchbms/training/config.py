@@ -1,16 +1,14 @@
 """Find, read and merge recipes."""
 
-import codecs
 import copy
 import re
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from torchbms._text import array_size, number
 from torchbms.channels.models import PAPER
-from torchbms.files.variables import FileError, first_bytes
+from torchbms.files.typed import parse_yaml, read_yaml
+from torchbms.files.variables import FileError
 from torchbms.training.flags import Recipe
 
 # A wheel carries the recipes inside the package; a checkout keeps them beside it.
@@ -38,37 +36,18 @@ def read_recipe(name: str) -> Recipe:
         path = shipped[name.lower()]
     elif not path.exists():
         raise FileError(f"{name} does not exist, and is none of the recipes {', '.join(shipped)}")
-    first_bytes(path)
-    data = path.read_bytes()
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    recipe = parse_recipe(name, data.decode("utf-16" if wide else "utf-8-sig", errors="replace"))
-    if "\ufffd" in str(recipe):  # in a comment it does no harm
-        raise FileError(f"{name} has a value in an unknown encoding; save it as UTF-8")
-    return recipe
+    return _as_recipe(name, read_yaml(path, name))
 
 
 def parse_recipe(name: str, text: str) -> Recipe:
     """The keys of a recipe's text."""
-    try:
-        recipe = yaml.load(text, _Loader)
-    except yaml.YAMLError as error:
-        raise FileError(f"{name} is not valid YAML: {error}") from None
-    if not isinstance(recipe, dict):
+    return _as_recipe(name, parse_yaml(name, text))
+
+
+def _as_recipe(name: str, content: Any) -> Recipe:
+    if not isinstance(content, dict):
         raise FileError(f"{name} is not a recipe: it has no 'key: value' lines")
-    return recipe
-
-
-class _Loader(yaml.SafeLoader):
-    """YAML would silently keep the last of two equal keys."""
-
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        keys = [key.value for key, _ in node.value]
-        for index, (key, _) in enumerate(node.value):
-            if key.value in keys[:index]:
-                raise yaml.YAMLError(
-                    f"'{key.value}' stands twice, at line {key.start_mark.line + 1}"
-                )
-        return super().construct_mapping(node, deep)
+    return content
 
 
 def merged(recipes: list[Recipe]) -> Recipe:
@@ -146,7 +125,7 @@ def _tidy(key: str, value: Any) -> Any:
 
 def check_all_used(config: Recipe) -> None:
     """Refuse a setting of a complete recipe that the others would leave without effect."""
-    system, estimator, data, _, trainer = (config[section] for section in _SECTIONS)
+    system, estimator, data = (config[section] for section in _SECTIONS[:3])
     if system["grid"] and estimator["method"] in ("neural", "gridless"):
         raise ValueError(f"system.grid does not apply to {estimator['method']}, which has its own")
     if system["input_power"] and system["bits"] < 2 and not system["dither"]:
@@ -165,5 +144,3 @@ def check_all_used(config: Recipe) -> None:
         raise ValueError("system.num_taps cannot go with data.vary_hardware, which draws its own")
     if estimator["options"].get("site") and not data["file"]:
         raise ValueError("a site's prior is learned from its channels; give --channels FILE")
-    if config["checkpoint_every"] != 50 and trainer["enable_checkpointing"] is False:
-        raise ValueError("checkpoint_every needs trainer.enable_checkpointing")

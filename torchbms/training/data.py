@@ -1,14 +1,10 @@
 """Channels and noise for training, simulated on the fly or drawn from a file."""
 
-import itertools
-import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import lightning
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from torchbms import _checks
 from torchbms._batching import take
@@ -18,8 +14,8 @@ from torchbms.files.channels import ChannelFile
 from torchbms.physics.operator import MIMOOperator
 from torchbms.training.hardware import VariedBatch, varied_batch
 from torchbms.training.source import Source
+from torchbms.training.stream import Batches, StreamedDataModule
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _PATH_SETTINGS = "num_paths, cluster_share, rays and max_aod_deg"
 _USUAL_PATHS = (4, 4, 0, 8, 90)  # their defaults, with the least and most paths
 
@@ -35,7 +31,7 @@ class Batch(NamedTuple):
     snr_db: Tensor
 
 
-class ChannelDataModule(lightning.LightningDataModule):
+class ChannelDataModule(StreamedDataModule):
     """An endless training stream, and fixed validation and test sets.
 
     Batch n of a run depends only on the seed and on n. Ranks and workers share out the numbers
@@ -82,20 +78,13 @@ class ChannelDataModule(lightning.LightningDataModule):
         spread_db: float | None = None,
         vary_hardware: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(snr_db, batch_size, val_snr_db, val_size, num_workers)
         least, most = (num_paths, num_paths) if isinstance(num_paths, int) else num_paths
         path_counts = range(
             _checks.count("num_paths", least), _checks.count("num_paths", most, least=least) + 1
         )
         if not 0 <= cluster_share <= 1:
             raise ValueError(f"cluster_share must be from 0 to 1, got {cluster_share}")
-        if (
-            len(snr_db) != 2
-            or not -_checks.MAX_SNR_DB <= min(snr_db) <= max(snr_db) <= _checks.MAX_SNR_DB
-        ):
-            raise ValueError(
-                f"snr_db must be a range within ±{_checks.MAX_SNR_DB:g} dB, got {snr_db}"
-            )
         if file is not None and (least, most, cluster_share, rays, max_aod_deg) != _USUAL_PATHS:
             warnings.warn(f"{_PATH_SETTINGS} do not apply to a file", stacklevel=2)
         check_source(model, None if file else spread_db, file)
@@ -115,47 +104,15 @@ class ChannelDataModule(lightning.LightningDataModule):
             spread_db,
         )
         self.vary_hardware = vary_hardware
-        self.snr_db, self.val_snr_db = snr_db, val_snr_db
-        self.batch_size = _checks.count("batch_size", batch_size)
-        self.val_size = _checks.count("val_size", val_size)
-        self.num_workers = _checks.count("num_workers", num_workers, least=0)
-        self._progress = {"batches": 0}  # over all ranks
 
-    def train_dataloader(self) -> DataLoader:
-        stream = _Stream(
-            self.source,
-            self.snr_db,
-            self.batch_size,
-            self.vary_hardware,
-            self._progress,
-            *self._ranks(),
-        )
-        return DataLoader(stream, batch_size=None, num_workers=self.num_workers)
+    def held_out_size(self) -> int:
+        return len(self.source.stored.get("validation", range(self.val_size)))
 
-    def val_dataloader(self) -> list[Batch]:
-        return self._held_out("validation")
-
-    def test_dataloader(self) -> list[Batch]:
-        return self._held_out("test")
-
-    def predict_dataloader(self) -> list[Batch]:
-        return self._held_out("test")
-
-    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        if self.trainer is not None and self.trainer.training:
-            self._progress["batches"] += self.trainer.world_size
-        return batch
-
-    def state_dict(self) -> dict[str, Any]:
-        return dict(self._progress)
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._progress.update(state_dict)
-
-    def _ranks(self) -> tuple[int, int]:
-        return (
-            (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
-        )
+    def _training(self, number: int, snr_db: float) -> Batch | VariedBatch:
+        if self.vary_hardware:
+            return varied_batch(self.source, number, self.batch_size, snr_db, self.snr_db)
+        channel, noise = self.source.training(number, self.batch_size)
+        return Batch(channel, noise, channel.real.new_full((self.batch_size,), snr_db))
 
     @on_host()
     def _held_out(self, purpose: str) -> Any:
@@ -172,46 +129,4 @@ class ChannelDataModule(lightning.LightningDataModule):
             for snr_db in self.val_snr_db
             for start in range(0, len(channel), size)
         ]
-        return _Batches(batches)
-
-
-class _Batches:
-    """Lightning would take a plain list for a list of loaders."""
-
-    def __init__(self, batches: list[Batch]) -> None:
-        self.batches = batches
-
-    def __iter__(self) -> Iterator[Batch]:
-        return iter(self.batches)
-
-    def __len__(self) -> int:
-        return len(self.batches)
-
-
-class _Stream(IterableDataset):
-    def __init__(
-        self,
-        source: Source,
-        snr_db: tuple[float, float],
-        batch_size: int,
-        vary_hardware: bool,
-        progress: dict[str, int],
-        rank: int,
-        world_size: int,
-    ) -> None:
-        self.source, self.snr_db, self.batch_size = source, snr_db, batch_size
-        self.vary_hardware = vary_hardware
-        self.progress, self.rank, self.world_size = progress, rank, world_size
-
-    def __iter__(self) -> Iterator[Batch | VariedBatch]:
-        worker = get_worker_info()
-        index, num_workers = (0, 1) if worker is None else (worker.id, worker.num_workers)
-        first = self.progress["batches"] + index * self.world_size + self.rank
-        low, high = self.snr_db
-        for number in itertools.count(first, num_workers * self.world_size):
-            snr_db = low + (high - low) * ((number + 1) * _GOLDEN % 1)
-            if self.vary_hardware:
-                yield varied_batch(self.source, number, self.batch_size, snr_db, self.snr_db)
-                continue
-            channel, noise = self.source.training(number, self.batch_size)
-            yield Batch(channel, noise, channel.real.new_full((self.batch_size,), snr_db))
+        return Batches(batches)

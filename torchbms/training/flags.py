@@ -11,10 +11,11 @@ Recipe = dict[str, Any]
 HELP = """\
 usage: torchbms train [RECIPE] [flags]
 
-Train an estimator. RECIPE is a YAML file or one of: {recipes}.
+Train an estimator, or the prior of the joint receiver. RECIPE is a YAML file or one of: {recipes}.
 
   torchbms train site --channels mine.npz --export site.safetensors
   torchbms train unrolled-bmsgrahtp --rx 8x8 --tx 16 --snr-db -10 30 --steps 1e3
+  torchbms train receiver --users 2 --system.speed_kmh 60 --export prior.safetensors
   torchbms train --resume runs/site
 
 the run:

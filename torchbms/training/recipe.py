@@ -6,7 +6,7 @@ import logging
 import math
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import lightning
 import torch
@@ -23,13 +23,23 @@ from torchbms.files.checkpoint import locate
 from torchbms.files.output import check_output, check_version
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import MIMOOperator
-from torchbms.training.build import EstimatorRecipe, build_estimator, method_of
+from torchbms.receiver.uplink import Uplink
+from torchbms.training.build import (
+    EstimatorRecipe,
+    ReceiverRecipe,
+    build_estimator,
+    build_receiver,
+    method_of,
+)
 from torchbms.training.config import check_all_used, merged, read_recipe, shipped_recipes
 from torchbms.training.data import ChannelDataModule
 from torchbms.training.flags import HELP, Recipe, read_flags
 from torchbms.training.module import EstimatorModule
 from torchbms.training.resume import RECIPE_KEY, check_same_estimator, find_checkpoint, saved_recipe
 from torchbms.training.run import run
+from torchbms.training.scored import ScoredModule
+from torchbms.training.slots import JointReceiverModule, SlotDataModule
+from torchbms.training.stream import StreamedDataModule
 
 RECIPE_VERSION = 1
 _ADVICE = (
@@ -62,15 +72,12 @@ def train(arguments: list[str]) -> int:
             raise ValueError(f"{resume} does not record its settings; name its recipe too")
         recipes = [saved or {}, *recipes, {"resume": str(resume)}]
     try:
-        cli = _RecipeCLI(
-            [
-                "--config",
-                json.dumps(_completed(merged(recipes)), default=str, ensure_ascii=False),
-                *flags.others,
-            ]
-        )
+        recipe = merged(recipes)
+        kind = _ReceiverCLI if recipe.get("task") == "receiver" else _EstimatorCLI
+        text = json.dumps(kind.completed(recipe), default=str, ensure_ascii=False)
+        cli = kind(["--config", text, *flags.others])
         if resume is not None:
-            check_same_estimator(resume, saved, cli.config.as_dict(), cli.model.estimator)
+            check_same_estimator(resume, saved, cli.config.as_dict(), cli.model._estimator())
         return run(cli.trainer, cli.model, cli.datamodule, resume, cli.config["export"])
     except (argparse.ArgumentError, MisconfigurationException) as error:
         raise ValueError(_one_line(error)) from None
@@ -135,10 +142,13 @@ class _KeepRecipe(lightning.Callback):
 
 
 class _RecipeCLI(LightningCLI):
+    """What the recipes of all tasks share."""
+
+    kinds: tuple[type[ScoredModule], type[StreamedDataModule]]
+
     def __init__(self, arguments: list[str]) -> None:
         super().__init__(
-            EstimatorModule,
-            ChannelDataModule,
+            *self.kinds,
             args=arguments,
             run=False,
             auto_configure_optimizers=False,
@@ -164,12 +174,6 @@ class _RecipeCLI(LightningCLI):
         add("--resume", type=str | None, help="A .ckpt, or a run's folder, to go on from.")
         add("--export", type=str | None, help="A .safetensors file for the result.")
         add("--checkpoint_every", type=int, default=50, help="Steps between checkpoints.")
-        parser.add_class_arguments(FrontEnd, "system")
-        parser.add_class_arguments(EstimatorRecipe, "estimator")
-        parser.link_arguments("system", "data.operator", _build_operator, "instantiate")
-        parser.link_arguments(
-            ("system", "estimator"), "model.estimator", build_estimator, "instantiate"
-        )
 
     def before_instantiate_classes(self) -> None:
         config, trainer = self.config, self.config["trainer"]
@@ -185,7 +189,8 @@ class _RecipeCLI(LightningCLI):
                 "the training stream is endless; name a recipe, or set trainer.max_steps"
             )
         _checks.count("checkpoint_every", config["checkpoint_every"])
-        check_all_used(config.as_dict())
+        if config["checkpoint_every"] != 50 and trainer["enable_checkpointing"] is False:
+            raise ValueError("checkpoint_every needs trainer.enable_checkpointing")
 
     def instantiate_classes(self) -> None:
         try:
@@ -211,3 +216,44 @@ class _RecipeCLI(LightningCLI):
             )
         self.trainer_defaults["callbacks"] = callbacks
         return super().instantiate_trainer(**kwargs)
+
+
+class _EstimatorCLI(_RecipeCLI):
+    kinds = EstimatorModule, ChannelDataModule
+    completed = staticmethod(_completed)
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        super().add_arguments_to_parser(parser)
+        parser.add_class_arguments(FrontEnd, "system")
+        parser.add_class_arguments(EstimatorRecipe, "estimator")
+        parser.link_arguments("system", "data.operator", _build_operator, "instantiate")
+        parser.link_arguments(
+            ("system", "estimator"), "model.estimator", build_estimator, "instantiate"
+        )
+
+    def before_instantiate_classes(self) -> None:
+        super().before_instantiate_classes()
+        check_all_used(self.config.as_dict())
+
+
+class _ReceiverCLI(_RecipeCLI):
+    kinds = JointReceiverModule, SlotDataModule
+
+    @staticmethod
+    def completed(recipe: Recipe) -> Recipe:
+        """The flags that describe channels belong to an uplink's system."""
+        for key in {"model", "spread_db"} & set(recipe["data"]):
+            recipe["system"][key] = recipe["data"].pop(key)
+        if "file" in recipe["data"]:
+            raise ValueError("a receiver trains on simulated slots, not on a file of channels")
+        return _completed(recipe)
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        super().add_arguments_to_parser(parser)
+        parser.add_argument("--task", type=Literal["receiver"], help="Train a joint receiver.")
+        parser.add_class_arguments(Uplink, "system")
+        parser.add_class_arguments(ReceiverRecipe, "estimator")
+        parser.link_arguments("system", "data.uplink", apply_on="instantiate")
+        parser.link_arguments(
+            ("system", "estimator", "data"), "model.receiver", build_receiver, "instantiate"
+        )

@@ -11,15 +11,15 @@ from lightning.pytorch.loggers import CSVLogger
 from torchbms.estimators.neural import NeuralBMS
 from torchbms.files.checkpoint import EXPORT_NAME, save_estimator
 from torchbms.training.data import ChannelDataModule
-from torchbms.training.module import EstimatorModule
 from torchbms.training.safety import Interrupted, SaveOnSignal, last_checkpoint
-from torchbms.training.scored import Diverged
+from torchbms.training.scored import Diverged, ScoredModule
+from torchbms.training.stream import StreamedDataModule
 
 
 def run(
     trainer: lightning.Trainer,
-    module: EstimatorModule,
-    data: ChannelDataModule,
+    module: ScoredModule,
+    data: StreamedDataModule,
     resume: Path | None,
     export: str | None,
 ) -> int:
@@ -28,7 +28,7 @@ def run(
     trainer.callbacks.insert(0, signals)  # type: ignore[attr-defined]
     signals.listen()
     try:
-        if resume is None and data.source.stored:
+        if resume is None and (not isinstance(data, ChannelDataModule) or data.source.stored):
             scores["before"] = _validated(trainer, module, data)
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
         checkpoint = last_checkpoint(trainer)
@@ -51,7 +51,7 @@ def run(
 
 
 def _validated(
-    trainer: lightning.Trainer, module: EstimatorModule, data: ChannelDataModule
+    trainer: lightning.Trainer, module: ScoredModule, data: StreamedDataModule
 ) -> Mapping[str, float]:
     results = trainer.validate(module, datamodule=data, verbose=False)
     return results[0] if results else {}
@@ -69,8 +69,8 @@ def _how_to_resume(trainer: lightning.Trainer, resume: Path | None) -> str:
 
 def _finish(
     trainer: lightning.Trainer,
-    module: EstimatorModule,
-    data: ChannelDataModule,
+    module: ScoredModule,
+    data: StreamedDataModule,
     scores: dict[str, Mapping[str, float]],
     folder: Path,
     export: str | None,
@@ -80,15 +80,17 @@ def _finish(
         logger.log_metrics(dict(scores["after"]), trainer.global_step)
         logger.save()
     if scores["after"]:
-        held_out = len(data.source.stored.get("validation", range(data.val_size)))
-        title = f"NMSE in dB on {held_out} held-out channels, at SNR"
+        name, title, digits = module.headline
+        title = f"{title.format(data.held_out_size())}, at SNR"
         print(f"\n{title}", *(f"{snr_db:7g}" for snr_db in data.val_snr_db))
         for label, values in scores.items():
-            cells = (values[f"val/nmse_db@{snr_db:g}dB"] for snr_db in data.val_snr_db)
-            print(f"  {label} training".ljust(len(title)), *(f"{cell:7.2f}" for cell in cells))
-    estimator = module.estimator
-    if isinstance(estimator, NeuralBMS) and estimator.site and data.source.stored:
-        estimator.learn_site(data.source.all_stored())
+            cells = (values[f"val/{name}@{snr_db:g}dB"] for snr_db in data.val_snr_db)
+            print(
+                f"  {label} training".ljust(len(title)), *(f"{cell:7.{digits}f}" for cell in cells)
+            )
+    estimator, source = module._estimator(), getattr(data, "source", None)
+    if isinstance(estimator, NeuralBMS) and estimator.site and source and source.stored:
+        estimator.learn_site(source.all_stored())
         print("The exported prior of the site also takes in the held-out channels")
     for path in filter(None, [folder / EXPORT_NAME, export]):
         save_estimator(estimator, path)

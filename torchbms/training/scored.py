@@ -26,6 +26,9 @@ class Diverged(ValueError):
 class ScoredModule(lightning.LightningModule):
     """Adam with a cosine decay, and held-out scores per SNR, for a model around an estimator."""
 
+    #: The score that a run prints: its name, its title for a number of samples, and its digits.
+    headline = ("nmse_db", "NMSE in dB on {} held-out channels", 2)
+
     def __init__(self, learning_rate: float, decay_steps: int | None) -> None:
         super().__init__()
         self.learning_rate = _checks.positive("learning_rate", learning_rate)
@@ -39,7 +42,7 @@ class ScoredModule(lightning.LightningModule):
     def _estimator(self) -> Estimator:
         raise NotImplementedError
 
-    def _scores(self, batch: Batch) -> dict[str, Tensor]:
+    def _scores(self, batch: Any) -> dict[str, Tensor]:
         """Per-sample scores by name; a name that ends in `_db` is logged in decibels."""
         raise NotImplementedError
 

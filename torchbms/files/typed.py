@@ -1,0 +1,41 @@
+"""YAML files that people type, in any usual encoding."""
+
+import codecs
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from torchbms.files.variables import FileError, first_bytes
+
+
+def read_yaml(path: Path, name: str) -> Any:
+    """The content of a file, which messages call `name`."""
+    first_bytes(path)
+    data = path.read_bytes()
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    content = parse_yaml(name, data.decode("utf-16" if wide else "utf-8-sig", errors="replace"))
+    if "\ufffd" in str(content):  # in a comment it does no harm
+        raise FileError(f"{name} has a value in an unknown encoding; save it as UTF-8")
+    return content
+
+
+def parse_yaml(name: str, text: str) -> Any:
+    """The content of a text."""
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.YAMLError as error:
+        raise FileError(f"{name} is not valid YAML: {error}") from None
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML would silently keep the last of two equal keys."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        keys = [key.value for key, _ in node.value]
+        for index, (key, _) in enumerate(node.value):
+            if key.value in keys[:index]:
+                raise yaml.YAMLError(
+                    f"'{key.value}' stands twice, at line {key.start_mark.line + 1}"
+                )
+        return super().construct_mapping(node, deep)

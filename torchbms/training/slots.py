@@ -1,0 +1,142 @@
+"""Training a joint receiver on the bits of simulated slots."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from torchbms import _checks
+from torchbms._tensors import on_host
+from torchbms.estimators.neural import NeuralBMS
+from torchbms.physics.front_end import FrontEnd
+from torchbms.physics.simulation import seeded
+from torchbms.receiver.joint import JointReceiver
+from torchbms.receiver.uplink import Slots, Uplink
+from torchbms.training.scored import ScoredModule
+from torchbms.training.stream import Batches, StreamedDataModule
+
+
+class SlotBatch(NamedTuple):
+    """Slots, their one SNR `[B]`, and the seed of their noise.
+
+    The module observes them itself, through pilots that may be learning.
+    """
+
+    slots: Slots
+    snr_db: Tensor
+    noise_seed: int
+
+
+class SlotDataModule(StreamedDataModule):
+    """An endless stream of an uplink's slots, and fixed validation and test sets.
+
+    As in `ChannelDataModule`, no batch repeats over ranks, workers and resumes.
+
+    Args:
+        uplink: The slots and their channels.
+        snr_db: The range of `antenna_snr_db` that the batches cover evenly.
+        batch_size: Slots per batch on each rank.
+        val_snr_db: The SNRs to validate and test at.
+        val_size: Slots per SNR for that, rounded up to a multiple of the ranks.
+        num_workers: Processes that simulate, per rank.
+        seed: Seed of all three sets.
+    """
+
+    def __init__(
+        self,
+        uplink: Uplink,
+        *,
+        snr_db: tuple[float, float] = (-6.0, 6.0),
+        batch_size: int = 2,
+        val_snr_db: Sequence[float] = (-4.0, 4.0),
+        val_size: int = 16,
+        num_workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(snr_db, batch_size, val_snr_db, val_size, num_workers)
+        self.uplink, self.seed = uplink, _checks.count("seed", seed, least=0)
+
+    def _training(self, number: int, snr_db: float) -> SlotBatch:
+        return self._batch("training", number, self.batch_size, snr_db)
+
+    def _held_out(self, purpose: str) -> Batches:
+        rank, world_size = self._ranks()
+        numbers = range(rank, math.ceil(self.val_size / world_size) * world_size, world_size)
+        drawn = [self._batch(purpose, number, 1, 0.0) for number in numbers]
+        return Batches(
+            [
+                batch._replace(snr_db=batch.snr_db + snr)
+                for snr in self.val_snr_db
+                for batch in drawn
+            ]
+        )
+
+    @on_host()
+    def _batch(self, purpose: str, number: int, count: int, snr_db: float) -> SlotBatch:
+        generator = seeded(self.seed, f"{purpose} slots", number)
+        slots = self.uplink.draw(count, generator)
+        levels = slots.carrier_offset.new_full((count,), snr_db)
+        return SlotBatch(slots, levels, int(torch.randint(2**32, (), generator=generator)))
+
+
+class JointReceiverModule(ScoredModule):
+    """Trains a `JointReceiver` on its bits' cross-entropy, and logs that and the BER per SNR.
+
+    The prior's weights learn, and the frame's pilots if they are a parameter. `prior` holds the
+    weights, for `save_estimator` and for other receivers.
+
+    Args:
+        receiver: For the frame and the array of the `SlotDataModule`'s uplink.
+        learning_rate: As in `EstimatorModule`.
+        decay_steps: Likewise.
+    """
+
+    headline = ("cross_entropy", "Cross-entropy per bit on {} held-out slots", 4)
+
+    def __init__(
+        self,
+        receiver: JointReceiver,
+        *,
+        learning_rate: float = 0.01,
+        decay_steps: int | None = None,
+    ) -> None:
+        super().__init__(learning_rate, decay_steps)
+        self.receiver = receiver
+
+    @property
+    def prior(self) -> NeuralBMS:
+        """An estimator that shares the receiver's weights."""
+        return self._holder[0]
+
+    @functools.cached_property
+    @on_host()
+    def _holder(self) -> tuple[NeuralBMS]:
+        """In a tuple, so that it does not become a part of this module."""
+        prior = NeuralBMS(FrontEnd(rx=8, tx=8).operator(), pretrained=False)
+        prior.weights = self.receiver.weights
+        return (prior,)
+
+    def training_step(self, batch: SlotBatch, batch_idx: int) -> Tensor:
+        loss = self._scores(batch)["cross_entropy"].mean()
+        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.snr_db))
+        return loss
+
+    def _estimator(self) -> NeuralBMS:
+        return self.prior
+
+    def _scores(self, batch: Any) -> dict[str, Tensor]:
+        (_, bits, channel, offsets), receiver = batch.slots, self.receiver
+        noise = torch.Generator().manual_seed(batch.noise_seed)
+        signs = receiver.frame.observe(
+            bits, channel, batch.snr_db, adc=receiver.adc, carrier_offset=offsets, generator=noise
+        )
+        llrs = receiver(signs, batch.snr_db).llrs
+        nats = binary_cross_entropy_with_logits(llrs, bits.to(llrs), reduction="none")
+        return {
+            "cross_entropy": nats.mean((1, 2)) / math.log(2),
+            "ber": ((llrs > 0) != bits).float().mean((1, 2)),
+        }
