@@ -35,7 +35,7 @@ POINTS = {
     },
     "loaded": {
         "turbo": (2, 3, 4),
-        "joint": (4, 5, 6, 7),
+        "joint": (4, 6, 7),
         "told": (4, 5, 6),
         "linear": (4, 12),
         "sionna": (4, 12),

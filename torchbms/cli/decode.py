@@ -29,7 +29,7 @@ from torchbms.receiver.pusch import PUSCHReceiver
 
 _JOINT_OPTIONS = ("num_rounds", "tolerance", "fixed_depth")
 _CODE_OPTIONS = ("decoder_rounds", "num_bp_iterations")
-_LEAST_SINR_DB = -10.0
+_LEAST_SINR_DB = -5.0
 
 #: The detection, the bits and the CRC status of some slots.
 Decoded = tuple[Detection, Tensor, Tensor | None]
@@ -183,7 +183,7 @@ def _report(capture: SlotCapture, found: Detection, bits: Tensor, passed: Tensor
         print(f"{int(passed.sum())} of {passed.numel()} blocks pass their CRC")
     if capture.sent_bits is not None and capture.sent_bits.numel() == bits.numel():
         print(f"BER: {(bits.flatten(1) != capture.sent_bits).float().mean():.2e}")
-    if (sinr_db < _LEAST_SINR_DB).all():
+    if (sinr_db < _LEAST_SINR_DB).all() and (passed is None or not passed.any()):
         warnings.warn(
             "no user shows above the noise; check the frame, and that a slot starts the capture",
             stacklevel=2,

@@ -8,9 +8,10 @@ from torch import Tensor
 from torchbms._tensors import power
 from torchbms.joint.equalizer import precision
 from torchbms.joint.response import Expansion
-from torchbms.messages.gaussian import Message
+from torchbms.messages.gaussian import Message, along
 
 _LEAST_ENERGY = 1e-12
+_MARGIN = 3.0  # standard deviations
 
 
 class SoftPilots(NamedTuple):
@@ -37,19 +38,19 @@ class SoftPilots(NamedTuple):
         covariance: Tensor | None = None,
     ) -> "SoftPilots":
         """For symbols `[B, K, S, U]` on the `used` elements `[S, K]`."""
-        residual, weights, misfit = weighted_residual(response, samples, symbols, used)
+        residual, weights, misfit, trust = weighted_residual(response, samples, symbols, used)
         streams = response.streams(symbols)
         pull = residual.permute(0, 3, 2, 1) @ streams.conj_physical()
         weighted = streams[:, :, None] * weights.mT[:, None, :, :, None]
         gram = streams[:, :, None].mT @ weighted.conj_physical()
-        energy = _mean_diagonal(gram)
+        energy = _mean_diagonal(gram * along(trust, gram))
         if covariance is not None:
             basis = response.basis[:, None]
             pairs = 2 * weights[..., None, None] * basis[..., None] * basis[:, :, None]
             spread = torch.einsum("bksuv,bsmij->bkmiujv", covariance, pairs.to(covariance.dtype))
             spread = spread.reshape(gram.shape)
             pull, gram = pull - _times(response.terms.flatten(3), spread), gram + spread
-        return SoftPilots(pull, gram, energy, misfit)
+        return SoftPilots(pull * along(trust, pull), gram * along(trust, gram), energy, misfit)
 
     def bound(self) -> Tensor:
         """The mean diagonal of `gram`, `[B, N]`."""
@@ -74,10 +75,16 @@ def _mean_diagonal(gram: Tensor) -> Tensor:
 
 def weighted_residual(
     response: Expansion, samples: Message, symbols: Tensor, used: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`W (r - G x)`, W and the misfit. What is left above the noise counts as noise."""
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """`W (r - G x)`, W, the misfit `[B]`, and the trust in each subcarrier `[B, K]`.
+
+    What is left above the noise counts as noise. A subcarrier that is left with still more holds
+    wrong decisions, which would confirm the error that caused them.
+    """
     residual, weights = samples.mean - response.apply(symbols), precision(samples)
-    left = (power(residual) * used[:, None]).sum(3) * weights
-    misfit = (left.mean(2).sum(1) / (2 * used.sum())).clamp(min=1)
+    left = (power(residual) * (weights[..., None] * used[:, None])).sum((1, 2)) / 2
+    count = (used.sum(0) * residual.shape[2]).to(left)
+    misfit = (left.sum(1) / count.sum()).clamp(min=1)
+    trust = 1 / (left / (misfit[:, None] * (count + _MARGIN * count.sqrt() + 1))).clamp(min=1)
     weights = weights / misfit[:, None, None]
-    return residual * weights[..., None], weights, misfit
+    return residual * weights[..., None], weights, misfit, trust

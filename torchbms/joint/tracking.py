@@ -132,7 +132,7 @@ class Tracker:
     def _correlations(self, known: Scatterers, samples: Message) -> Tensor:
         """Of each user's response between the pilot symbols, in nats: `[B, U, P, P]`."""
         pilots, terms = self.symbols.pilots, known.terms[:, :, :, 0]
-        residual, weights, _ = weighted_residual(
+        residual, weights, *_ = weighted_residual(
             self._expansion(known.terms), samples, pilots[None], self.pilot_places
         )
         views = []
