@@ -1,67 +1,63 @@
-"""Taps from one-bit pilots, and their frequency response in the equaliser of a Sionna OFDM link."""
+"""5G NR slots from Sionna's modulator and channel, through one-bit ADCs, to decoded bits."""
 
 import argparse
 
-import numpy as np
 import sionna.phy
 import torch
 from sionna.phy import channel as channels
-from sionna.phy import mapping, mimo, ofdm
+from sionna.phy import nr
 
 import torchbms as tb
-from torchbms.receiver import from_sionna
+from torchbms.receiver import PUSCHReceiver
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--antennas", type=int, default=32)
-size = parser.parse_args().antennas
-BATCH, STREAMS, TAPS, SUBCARRIERS, SPACING_HZ, BITS = 12, 2, 16, 64, 960e3, 4
+parser.add_argument("--antennas", type=int, default=64)
+parser.add_argument("--slots", type=int, default=4)
+options = parser.parse_args()
+USERS, SNR_DB, CARRIER_HZ = 4, 0.0, 28e9
 
 sionna.phy.config.device, sionna.phy.config.seed = "cpu", 0
-user, station = (
-    channels.tr38901.AntennaArray(1, count, "single", "V", "omni", carrier_frequency=28e9)
-    for count in (STREAMS, size)
+configs = [nr.PUSCHConfig() for _ in range(USERS)]
+for user, config in enumerate(configs):
+    config.carrier.subcarrier_spacing, config.carrier.n_size_grid = 120, 8
+    config.dmrs.dmrs_port_set, config.n_rnti, config.tb.mcs_index = [user], user + 1, 14
+transmitter = nr.PUSCHTransmitter(configs, output_domain="time")
+grid = transmitter.resource_grid
+
+# Users at 30 km/h in a street canyon. The channel's filter starts six samples early.
+handset, station = (
+    channels.tr38901.AntennaArray(1, count, "single", "V", "omni", CARRIER_HZ)
+    for count in (1, options.antennas)
 )
-a, tau = channels.tr38901.CDL("C", 30e-9, 28e9, user, station, "uplink")(BATCH, 1, 1.0)
-channel = from_sionna(a, tau, num_taps=TAPS, bandwidth=SUBCARRIERS * SPACING_HZ)
-
-# Two OFDM symbols of pilots, with four empty subcarriers at each edge, through one-bit ADCs.
-pilots = tb.ofdm_pilots(STREAMS, 2 * SUBCARRIERS, num_taps=TAPS, symbol_length=SUBCARRIERS, guard=4)
-operator = tb.MIMOOperator(pilots, size, num_taps=TAPS, symbol_length=SUBCARRIERS)
-signs = tb.observe(operator, channel, snr_db=0.0, generator=torch.Generator().manual_seed(0))
-
-grid = ofdm.ResourceGrid(
-    num_ofdm_symbols=8,
-    fft_size=SUBCARRIERS,
-    subcarrier_spacing=SPACING_HZ,
-    num_streams_per_tx=STREAMS,
-    num_guard_carriers=(4, 4),
+model = channels.tr38901.UMi(
+    CARRIER_HZ, "low", handset, station, "uplink", enable_pathloss=False, enable_shadow_fading=False
 )
-equalise = ofdm.LMMSEEqualizer(grid, mimo.StreamManagement(np.ones((1, 1), int), STREAMS))
-frequencies = channels.subcarrier_frequencies(SUBCARRIERS, SPACING_HZ) / grid.bandwidth
+channel = channels.TimeChannel(
+    model, grid.bandwidth, grid.num_time_samples, 1e-6, normalize_channel=True
+)
+noise, speed = 10 ** (-SNR_DB / 10), 30 / 3.6
 
+ours = PUSCHReceiver(
+    transmitter, options.antennas, fft_size=grid.fft_size, cyclic_prefix=grid.cyclic_prefix_length
+)
+stock = nr.PUSCHReceiver(transmitter, input_domain="time", l_min=channel.l_min)
+# Sionna's receiver expects a linear front end, so it gets the Bussgang model of the ADC.
+adc = tb.OneBitADC()
+_, gain, distortion = adc.bussgang(torch.tensor([[USERS + noise]]))
 
-def for_sionna(response: torch.Tensor) -> torch.Tensor:
-    """`[batch, M, N, F]` as `[batch, receivers, M, transmitters, N, symbols, F]`."""
-    return response[:, None, :, None, :, None].expand(-1, -1, -1, -1, -1, grid.num_ofdm_symbols, -1)
-
-
-bits = mapping.BinarySource()([BATCH, 1, STREAMS, grid.num_data_symbols * BITS])
-sent = ofdm.ResourceGridMapper(grid)(mapping.Mapper("qam", BITS)(bits))
-noise = torch.tensor(0.02)
-true_response = for_sionna(operator.frequency_response(channel, frequencies))
-received = channels.ApplyOFDMChannel()(sent, true_response, noise)
-
-used = frequencies[grid.effective_subcarrier_ind]
-for label, estimator in (
-    ("Before", tb.BussgangLMMSE(operator, 4)),
-    ("After", tb.NeuralBMS(operator)),
-):
-    with torch.no_grad():
-        estimate = estimator(signs, snr_db=0.0)
-    response = for_sionna(estimate.frequency_response(used))
-    symbols, their_noise = equalise(received, response, torch.tensor(0.0), noise)
-    decided = mapping.Demapper("app", "qam", BITS, hard_out=True)(symbols, their_noise)
-    print(
-        f"{label}: {(decided != bits).float().mean():.4f} bit error rate with "
-        f"{type(estimator).__name__}, whose NMSE is {tb.nmse_db(estimate.channel, channel):.1f} dB"
+errors = torch.zeros(2)
+for _ in range(options.slots):
+    model.set_topology(
+        *channels.gen_single_sector_topology(
+            1, USERS, "umi", indoor_probability=0.0, min_ut_velocity=speed, max_ut_velocity=speed
+        )
     )
+    sent, bits = transmitter(1)
+    signs = adc(channel(sent, noise))
+    linear = stock(signs / gain, (noise + distortion / gain**2).squeeze())
+    joint, passed = ours(signs[:, 0, :, : grid.num_time_samples])
+    errors += torch.stack([(found != bits).any(-1).sum() for found in (linear, joint)])
+
+before, after = errors / (options.slots * USERS)
+print(f"Before: {before:.2f} of the blocks are lost with Sionna's receiver")
+print(f"After: {after:.2f} with PUSCHReceiver")

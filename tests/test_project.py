@@ -175,7 +175,7 @@ def test_links_in_the_docs_lead_somewhere():
         "train_unrolled --antennas 12 --steps 30",
         "as_a_layer --antennas 16 --steps 30 --test-channels 200",
         "coded_link --antennas 16",
-        "ofdm_link --antennas 16",
+        "ofdm_link --antennas 32 --slots 2",
     ],
 )
 def test_examples_run_and_improve(command, tmp_path, monkeypatch, capsys):

@@ -36,6 +36,11 @@ MEMBERS = {
     "Receiver": ("forward", "beams", "send"),
     "ExactDetector": ("forward",),
     "LinearDetector": ("forward",),
+    "Frame": ("from_sionna", "pilots", "grid", "observe"),
+    "JointReceiver": ("forward",),
+    "PUSCHReceiver": ("forward", "detect", "decode"),
+    "Uplink": ("frame", "array", "adc", "transmitter", "draw", "observe"),
+    "JointReceiverModule": ("prior",),
 }
 
 

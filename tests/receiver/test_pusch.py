@@ -131,7 +131,7 @@ def test_no_block_of_noise_passes_its_crc():
 
 def test_what_is_not_supported_is_refused_by_name():
     transmitter = sender([[0]])
-    with pytest.raises(TypeError, match="Frame.from_sionna"):
+    with pytest.raises(TypeError, match="from_sionna"):
         PUSCHReceiver(transmitter.resource_grid, ARRAY, fft_size=64)
     transmitter._pusch_configs[0]._transform_precoding = True  # newer Sionna refuses it too
     with pytest.raises(ValueError, match="transform precoding"):

@@ -23,11 +23,10 @@ from torchbms.files.slots import SlotCapture, read_slots, write_detection
 from torchbms.files.typed import read_yaml
 from torchbms.files.variables import FileError
 from torchbms.physics.few_bit import IdealADC
-from torchbms.receiver.joint import Detection, JointReceiver
+from torchbms.receiver.joint import Detection, JointReceiver, check_options
 from torchbms.receiver.nr import Settings, pusch_transmitter
 from torchbms.receiver.pusch import PUSCHReceiver
 
-_JOINT_OPTIONS = ("num_rounds", "tolerance", "fixed_depth")
 _CODE_OPTIONS = ("decoder_rounds", "num_bp_iterations")
 _LEAST_SINR_DB = -5.0
 
@@ -150,10 +149,7 @@ def _decoder(
     capture: SlotCapture, options: argparse.Namespace
 ) -> Callable[[Tensor, Tensor | None], Decoded]:
     settings, frame = dict(options.option), capture.frame
-    known = _JOINT_OPTIONS + _CODE_OPTIONS * (capture.pusch is not None)
-    for name in settings:
-        if name not in known:
-            raise ValueError(f"this receiver has no option '{name}'; it takes {', '.join(known)}")
+    check_options(settings, *_CODE_OPTIONS * (capture.pusch is not None))
     settings |= {"adc": capture.adc, "prior": options.prior and load_pretrained(options.prior)}
     if capture.pusch is None:
         joint = JointReceiver(frame, capture.rx, **settings).to(options.device)

@@ -111,6 +111,8 @@ def read_slots(
     frame = _frame(described, pusch, sizes or {})
 
     samples = file.find(*_SAMPLES, key=signs_key, flag="--signs-key")
+    if samples is None and len(file.numeric()) == 1:
+        (samples,) = file.numeric()
     if samples is None:
         raise FileError(f"{path}: name the samples with --signs-key; it holds {file.listing()}")
     given = batch_axis or ("first" if versions[0] else None)

@@ -19,7 +19,7 @@ _MOST_LLR = 100.0
 _DECODER_LLR = 20.0  # decoders clip about here, and what they add is found by subtraction
 
 # Counted from 0. The network is most of a round's cost, and gains little before the symbols do.
-_FIRST_MOTION, _SECOND_START, _FIRST_LEARNED, _LEARNED_EVERY = 2, 2, 3, 3
+_FIRST_MOTION, _SECOND_START, FIRST_LEARNED, _LEARNED_EVERY = 2, 2, 3, 3
 
 
 class Bits(NamedTuple):
@@ -74,7 +74,7 @@ class Schedule:
         return torch.where(known.abs() >= CERTAIN, known, llrs)
 
     def _round(self, number: int, slots: Slots, state: State) -> tuple[State, Tensor]:
-        late = number - _FIRST_LEARNED
+        late = number - FIRST_LEARNED
         learned = late >= 0 and late % _LEARNED_EVERY == 0
         state = self.rounds.step(slots, state, motion=number >= _FIRST_MOTION, learned=learned)
         if number == _SECOND_START < self.num_rounds - 1:

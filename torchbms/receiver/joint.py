@@ -1,6 +1,7 @@
 """JointReceiver: from the samples of a slot to the LLRs of its bits."""
 
 import contextlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -250,6 +251,14 @@ class JointReceiver(nn.Module):
             rounds=state.rounds,
             converged=converged,
         )
+
+
+def check_options(names: Iterable[str], *others: str) -> None:
+    """Require that options from a command or a recipe are plain ones of a receiver, or `others`."""
+    known = ("num_rounds", "tolerance", "fixed_depth", *others)
+    for name in names:
+        if name not in known:
+            raise ValueError(f"this receiver has no option '{name}'; it takes {', '.join(known)}")
 
 
 def _weights_of(prior: NeuralBMS | None) -> Weights:

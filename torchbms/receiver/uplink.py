@@ -27,7 +27,7 @@ from torchbms.receiver.pusch import pusch_frame
 SYMBOLS, SPACING_KHZ = 14, 120
 _FIRST_PILOT, _MOST_USERS, _MOST_BLOCKS = 2, 8, 273
 _USUAL_MCS = 14
-_TAPS_PER_SYMBOL = 1 / 12  # of our own channel models
+_LATEST_PATH, _MOST_BAND = 1 / 14, 0.6  # of our own models: shares of a symbol, and of their band
 
 
 class Slots(NamedTuple):
@@ -209,15 +209,18 @@ class Uplink:
             return standard_responses(
                 self.model, rx, shape, 1e3 * SPACING_KHZ, self.speed_kmh, generator
             )
-        taps = min(_checks.MAX_TAPS, max(2, round(_TAPS_PER_SYMBOL * subcarriers)))
+        # The band is the flat middle of a wider one, in whose taps the paths lie.
+        taps = min(_checks.MAX_TAPS, 8 + subcarriers // 8)
+        first, last = delay_range(taps)
+        spacing = min(_LATEST_PATH / (last - first), _MOST_BAND / subcarriers)
         one_user = MIMOOperator(
             torch.ones(1, taps, dtype=torch.complex64), rx_array=rx, num_taps=taps
         )
         channels = random_channels(one_user, self.users, model=self.model, generator=generator)
-        frequencies = (torch.arange(subcarriers) - subcarriers // 2).float() / subcarriers
+        frequencies = (torch.arange(subcarriers) - subcarriers // 2).float() * spacing
         response = one_user.frequency_response(channels, frequencies).transpose(0, 1)
         # The window opens with the earliest delay that a path may have.
-        response = response * phasor(2 * math.pi * delay_range(taps)[0] * frequencies)
+        response = response * phasor(2 * math.pi * first * frequencies)
         return response * power(response).mean((0, 2, 3), keepdim=True).rsqrt()
 
 

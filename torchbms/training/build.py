@@ -1,5 +1,6 @@
 """The estimator or receiver that a recipe describes."""
 
+import math
 import warnings
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -8,12 +9,12 @@ from torchbms import _checks
 from torchbms.estimators.base import Estimator
 from torchbms.estimators.names import TRAINABLE
 from torchbms.files.checkpoint import learned_pilots, load_pretrained
+from torchbms.joint.schedule import FIRST_LEARNED
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.pilots import LearnablePilots
-from torchbms.receiver.joint import JointReceiver
+from torchbms.receiver.joint import JointReceiver, check_options
 from torchbms.receiver.uplink import Uplink
-from torchbms.training.slots import SlotDataModule
 
 _DEFAULT_OPTIONS: dict[str, dict[str, Any]] = {
     "unrolled-bmsgrasp": {"num_paths": 4},
@@ -56,13 +57,15 @@ class ReceiverRecipe:
     start: str = "neural"
 
 
-def build_receiver(system: Uplink, recipe: ReceiverRecipe, data: SlotDataModule) -> JointReceiver:
+def build_receiver(
+    system: Uplink, recipe: ReceiverRecipe, snr_db: tuple[float, float]
+) -> JointReceiver:
     """Ready to train. A few-bit ADC is set for the middle of the SNRs."""
-    _checks.options(JointReceiver, recipe.options)
+    check_options(recipe.options)
     options: dict[str, Any] = {"prior": load_pretrained(recipe.start)} | recipe.options
-    return JointReceiver(
-        system.frame(), system.array(), system.adc(sum(data.snr_db) / 2), **options
-    )
+    if options.get("num_rounds", math.inf) <= FIRST_LEARNED:
+        raise ValueError(f"the prior first runs in round {FIRST_LEARNED + 1}; raise num_rounds")
+    return JointReceiver(system.frame(), system.array(), system.adc(sum(snr_db) / 2), **options)
 
 
 def method_of(checkpoint: str) -> str:

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbms._tensors import as_real
+
 _MOMENTUM, _MEMORY, _REFRESH_STEPS = 0.93, 0.99, 10
 
 
@@ -24,11 +26,11 @@ class RotatedAdam(torch.optim.Optimizer):
             for group in self.param_groups:
                 for parameter in group["params"]:
                     if parameter.grad is not None:
-                        parameter.sub_(self._direction(parameter), alpha=group["lr"])
+                        _real(parameter).sub_(self._direction(parameter), alpha=group["lr"])
         return loss
 
     def _direction(self, parameter: Any) -> Tensor:
-        gradient, state = parameter.grad, self.state[parameter]
+        gradient, state = _real(parameter.grad), self.state[parameter]
         rotates = gradient.ndim == 2
         if not state:
             state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
@@ -44,6 +46,10 @@ class RotatedAdam(torch.optim.Optimizer):
         square = state["square"].lerp_(gradient.square(), 1 - _MEMORY)
         direction = (mean / ((square / (1 - _MEMORY ** state["step"])).sqrt() + 1e-8)).clamp(-1, 1)
         return left @ direction @ right.mT if rotates else direction
+
+
+def _real(values: Tensor) -> Tensor:
+    return as_real(values) if values.is_complex() else values
 
 
 def _follow(state: dict[str, Any], gradient: Tensor) -> None:

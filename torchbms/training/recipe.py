@@ -255,5 +255,5 @@ class _ReceiverCLI(_RecipeCLI):
         parser.add_class_arguments(ReceiverRecipe, "estimator")
         parser.link_arguments("system", "data.uplink", apply_on="instantiate")
         parser.link_arguments(
-            ("system", "estimator", "data"), "model.receiver", build_receiver, "instantiate"
+            ("system", "estimator", "data.snr_db"), "model.receiver", build_receiver, "instantiate"
         )
