@@ -112,6 +112,7 @@ def test_samples_of_noise_draw_a_note(capsys):
         ("simulate --slots 1 --snr-db 3", "--antenna-snr-db"),
         ("simulate --slots 1 --num-taps 3", "does not apply to --slots"),
         ("simulate --slots 1 --mcs 3 --bits-per-symbol 2", "give one"),
+        ("simulate --slots 1 --model paper", "model must be one of"),
         ("link --model sparse --speed-kmh 3", "3GPP"),
         ("link --bits-per-symbol 2 --receivers turbo", "give mcs"),
         ("link --bits-per-symbol 2 --receivers joint,taps=3", "no option 'taps'"),

@@ -12,7 +12,7 @@ import torchbms as tb
 from tests.estimators.test_settings import SETTINGS
 from tests.receiver.slots import comb_frame, information, paths, send
 from tests.support import check_direction, ula
-from torchbms.receiver import Detection, Frame, JointReceiver, joint
+from torchbms.receiver import Detection, Frame, JointReceiver, joint_receiver
 
 ARRAY = tb.ULA(8)
 FRAME = comb_frame(2, 6, 12, 16, rows=(1, 4), cyclic_prefix=2)
@@ -94,7 +94,7 @@ def test_the_fixed_depth_form_gives_the_same(monkeypatch):
     )
     signs, receiver = send(EXACT, channel, 4.0).signs, JointReceiver(EXACT, ARRAY, fixed_depth=True)
     expected = receiver(signs, decoder=lambda llrs: 1.5 * llrs, decoder_rounds=1)
-    monkeypatch.setattr(joint, "free_to_read", lambda _: False)
+    monkeypatch.setattr(joint_receiver, "free_to_read", lambda _: False)
     found = receiver(signs, decoder=lambda llrs: 1.5 * llrs, decoder_rounds=1)
     torch.testing.assert_close(list(found), list(expected), atol=1e-5, rtol=1e-5)
 
@@ -162,5 +162,7 @@ def test_it_follows_the_weights_of_its_prior():
     assert torch.equal(before, JointReceiver(FRAME, ARRAY)(SIGNS).llrs)
     prior.weights.network.head.bias += 3
     assert not torch.equal(before, receiver(SIGNS).llrs)
+    with pytest.raises(ValueError, match="move one"):
+        JointReceiver(EXACT, ARRAY, prior=prior)
     with pytest.raises(ValueError, match="site"):
         JointReceiver(FRAME, ARRAY, prior=tb.NeuralBMS(ula(), site=True))

@@ -8,7 +8,7 @@ from tests.receiver.slots import paths
 from tests.support import randn, rng
 from torchbms.experiments.sionna_receiver import WienerInterpolator, covariances
 from torchbms.receiver import PUSCHReceiver, Uplink
-from torchbms.receiver.nr import pusch_transmitter
+from torchbms.receiver.pusch_settings import pusch_transmitter
 
 phy = pytest.importorskip("sionna.phy", reason="the sionna extra is not installed")
 ARRAY = tb.ULA(16)
@@ -127,6 +127,15 @@ def test_no_block_of_noise_passes_its_crc():
         assert found.shape == bits.shape
         assert not passed.any()
     assert receiver(signs[:0])[0].shape == (0, *bits.shape[1:])
+
+
+def test_only_the_crc_passes_a_block():
+    transmitter = sender([[0], [1]])
+    encoder, receiver = transmitter._tb_encoder, PUSCHReceiver(transmitter, 2, fft_size=64)
+    llrs = 1e4 * (2 * encoder(torch.zeros(1, 2, encoder.k)) - 1)
+    llrs[0, 1] = llrs[0, 1].roll(5)
+    assert receiver.decode(llrs)[1].tolist() == [[True, False]]
+    assert not receiver.decode(1e-9 * llrs)[1].any()
 
 
 def test_what_is_not_supported_is_refused_by_name():

@@ -19,13 +19,13 @@ from torchbms.cli.options import add_device, add_options, array_size, whole
 from torchbms.cli.reading import receive_hardware
 from torchbms.files.checkpoint import load_pretrained
 from torchbms.files.output import ARRAY_SUFFIXES, check_output
-from torchbms.files.slots import SlotCapture, read_slots, write_detection
-from torchbms.files.typed import read_yaml
+from torchbms.files.slot_capture import SlotCapture, read_slots, write_detection
 from torchbms.files.variables import FileError
+from torchbms.files.yaml_text import read_yaml
 from torchbms.physics.few_bit import IdealADC
-from torchbms.receiver.joint import Detection, JointReceiver, check_options
-from torchbms.receiver.nr import Settings, pusch_transmitter
+from torchbms.receiver.joint_receiver import Detection, JointReceiver, check_options
 from torchbms.receiver.pusch import PUSCHReceiver
+from torchbms.receiver.pusch_settings import Settings, pusch_transmitter
 
 _CODE_OPTIONS = ("decoder_rounds", "num_bp_iterations")
 _LEAST_SINR_DB = -5.0

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torchbms.channels.models import MODELS
 from torchbms.cli.options import add_device, array_size, whole
-from torchbms.cli.slots import add_uplink, uplink
+from torchbms.cli.uplink_flags import add_uplink, uplink
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

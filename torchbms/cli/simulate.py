@@ -10,7 +10,7 @@ from torchbms._batching import chunks, collect, take
 from torchbms._tensors import energy
 from torchbms.channels.models import PAPER, random_channels
 from torchbms.channels.paper import random_paths
-from torchbms.cli import slots
+from torchbms.cli import simulate_slots
 from torchbms.cli.options import add_simulation, simulation, whole
 from torchbms.files.capture import Capture, write_capture
 from torchbms.files.output import ARRAY_SUFFIXES, check_output
@@ -23,14 +23,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--num-channels", type=whole, help="how many (default 100, or all in the file)"
     )
     add_simulation(parser)
-    slots.add_arguments(parser)
+    simulate_slots.add_arguments(parser)
 
 
 @torch.no_grad()
 def run(options: argparse.Namespace) -> None:
     check_output(options.out, ARRAY_SUFFIXES, [options.channels])
-    if slots.wanted(options):
-        slots.run(options)
+    if simulate_slots.wanted(options):
+        simulate_slots.run(options)
         return
     if (options.model != PAPER or options.channels) and options.num_paths is not None:
         raise ValueError("--num-paths does not apply to a --model or to --channels")

@@ -16,7 +16,7 @@ from torchbms.files.checkpoint import load_pretrained
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.users import Users
-from torchbms.receiver.joint import JointReceiver
+from torchbms.receiver.joint_receiver import PLAIN_OPTIONS, JointReceiver
 from torchbms.receiver.pusch import PUSCHReceiver
 from torchbms.receiver.uplink import Uplink
 
@@ -57,8 +57,6 @@ class Told(Joint):
     def __init__(self, uplink: Uplink, adc: ADC, **options: Any) -> None:
         if uplink.carrier_offset:
             raise ValueError("a carrier offset is no response, so no receiver can be told it")
-        if "prior" in options:
-            raise ValueError("a receiver that is told the channel takes no prior")
         super().__init__(uplink, adc, **options)
 
 
@@ -96,12 +94,11 @@ class Linear(nn.Module):
         return self.detector(signs, antenna_snr_db, channel=response[..., None, :]).llrs
 
 
-_JOINT_OPTIONS = ("prior", "num_rounds", "tolerance", "fixed_depth")
 #: The label, the kind and the options of each name.
 RECEIVERS: dict[str, tuple[str, type[nn.Module], tuple[str, ...]]] = {
-    "turbo": ("JointReceiver with the decoder", Turbo, (*_JOINT_OPTIONS, "decoder_rounds")),
-    "joint": ("JointReceiver", Joint, _JOINT_OPTIONS),
-    "told": (KNOWN_CHANNEL, Told, _JOINT_OPTIONS),
+    "turbo": ("JointReceiver with the decoder", Turbo, (*PLAIN_OPTIONS, "prior", "decoder_rounds")),
+    "joint": ("JointReceiver", Joint, (*PLAIN_OPTIONS, "prior")),
+    "told": (KNOWN_CHANNEL, Told, PLAIN_OPTIONS),
     "linear": ("NeuralBMS and a linear detector", Linear, ("num_taps",)),
     "sionna": ("Sionna's receiver", Stock, ("interpolation",)),
 }

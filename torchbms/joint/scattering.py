@@ -30,7 +30,8 @@ _MARGIN = 2.0  # standard deviations of evidence that an angle or a delay needs 
 _EXTRA_UNKNOWNS = 1.8  # the spectrum and the network fit noise too; measured on the LLRs' scale
 _MOST_STEPS, _TOLERANCE = 8, 0.5  # of conjugate gradients; each round goes on from the last
 # A term in time starts at this share of the one before, which must hold this much of the first.
-_NEW_TERM, _WORTH_A_TERM, _FIRST_MOTION = 0.1, 0.02, 0.03
+_NEW_TERM, _WORTH_A_TERM = 0.1, 0.02
+_FIRST_MOTION = 0.03  # the second term starts lower still, as most users barely move
 
 
 class Scatterers(NamedTuple):
@@ -129,9 +130,8 @@ class Scattering:
         self.may_sync = may_sync
         self.rx, self.tones = _Axis(rx, like), _Axis(_Subcarriers(num_subcarriers), like)
         self.cells_per_entry = self.rx.size * self.tones.size / (rx.size * num_subcarriers)
-        delay = (
-            torch.arange(self.tones.size, device=like.device).to(like) / self.tones.size + 0.5
-        ) % 1 - 0.5
+        steps = torch.arange(self.tones.size, device=like.device).to(like)
+        delay = (steps / self.tones.size + 0.5) % 1 - 0.5
         decay = torch.exp(torch.minimum(-delay / _LATE, delay / _EARLY))
         self.first_delays = decay / decay.mean() + _FLOOR
 
@@ -139,14 +139,11 @@ class Scattering:
         """Zero, with this variance `[B, U]` in each entry of the response."""
         (count, users), complex_type = variance.shape, variance.dtype.to_complex()
         sizes = self.tones.array.size, self.rx.array.size
+        grid = self.rx.size, self.tones.size
         return Scatterers(
-            cells=variance.new_zeros(
-                count, 1, users, self.rx.size, self.tones.size, dtype=complex_type
-            ),
+            cells=variance.new_zeros(count, 1, users, *grid, dtype=complex_type),
             terms=variance.new_zeros(count, *sizes, 1, users, dtype=complex_type),
-            level=variance[:, None]
-            * (math.prod(sizes) / (self.rx.size * self.tones.size))
-            / self.rx.atom_energy,
+            level=variance[:, None] * (1 / self.cells_per_entry) / self.rx.atom_energy,
             angles=variance.new_ones(count, users, self.rx.size),
             delays=self.first_delays.expand(count, users, -1),
             order=torch.ones_like(variance[:, 0], dtype=torch.long),
@@ -179,10 +176,8 @@ class Scattering:
         self, fixed: tuple[SoftPilots, Tensor, Tensor, Tensor], search: _Search
     ) -> tuple[_Search, Tensor]:
         """A step of conjugate gradients. It is the last if less is left than the noise puts in."""
-        (data, scale, damping, unknowns), (cells, terms, residual, direction, progress) = (
-            fixed,
-            search,
-        )
+        data, scale, damping, unknowns = fixed
+        cells, terms, residual, direction, progress = search
         change = self.synthesize((scale * direction).flatten(1, 2))
         bend = data.curvature(change)
         step = progress / (_dot(change, bend) + _dot(direction, direction))
@@ -226,7 +221,6 @@ class Scattering:
         scale, damping, fitted = self._cells(known, energy)
         surplus = power(known.cells + damping * (scale * gradient - known.cells)) / 2 - fitted
         weight = fitted * (_CAUTION + (1 - _CAUTION) * fitted)
-
         doubt = (fitted * damping).square()
 
         def factor(*dims: int) -> Tensor:

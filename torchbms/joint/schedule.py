@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchbms._batching import run_steps, update
-from torchbms.joint.rounds import Rounds, Slots, State
+from torchbms.joint.rounds import Rounds, State
+from torchbms.joint.sampling import Given
 
 #: Takes LLRs `[B, U, n]`, and returns what they become under the code.
 Decoder = Callable[[Tensor], Tensor]
@@ -26,7 +27,7 @@ class Bits(NamedTuple):
     """A `State`, the caller's prior LLRs, and what a decoder has added, each `[B, U, n]`."""
 
     state: State
-    given: Tensor
+    prior: Tensor
     added: Tensor
 
 
@@ -37,55 +38,55 @@ class Schedule:
         self.rounds, self.num_rounds, self.tolerance = rounds, num_rounds, tolerance
         self.may_sync = rounds.tracker.may_sync
 
-    def detect(self, slots: Slots, given: Tensor | None) -> Bits:
-        """Run until each slot settles; `given` are prior LLRs."""
-        log_prior = None if given is None else self._log_prior(given)
-        state = self.rounds.start(slots, log_prior)
+    def detect(self, given: Given, prior: Tensor | None) -> Bits:
+        """Run until each slot settles; `prior` are prior LLRs."""
+        log_prior = None if prior is None else self._log_prior(prior)
+        state = self.rounds.start(given, log_prior)
         steps = (partial(self._round, number) for number in range(1, self.num_rounds))
         running = torch.zeros_like(state.rounds, dtype=torch.bool)
-        state = run_steps(steps, slots, state, self._padded, may_sync=self.may_sync, done=running)
+        state = run_steps(steps, given, state, self._padded, may_sync=self.may_sync, done=running)
         frame = self.rounds.frame
         nothing = state.change.new_zeros(len(running), frame.num_users, frame.num_bits)
-        return Bits(state, nothing if given is None else given, nothing)
+        return Bits(state, nothing if prior is None else prior, nothing)
 
-    def decode(self, slots: Slots, bits: Bits, decoder: Decoder, times: int) -> Bits:
+    def decode(self, given: Given, bits: Bits, decoder: Decoder, times: int) -> Bits:
         """Let the decoder improve the soft symbols, until it is certain of all of a slot's bits."""
 
-        def step(slots: Slots, bits: Bits) -> tuple[Bits, Tensor]:
+        def step(given: Given, bits: Bits) -> tuple[Bits, Tensor]:
             llrs = self.llrs(bits)
             llrs = torch.where(llrs.abs() < CERTAIN, llrs.clamp(-_DECODER_LLR, _DECODER_LLR), llrs)
             decoded = decoder(llrs).clamp(-CERTAIN, CERTAIN)
             certain = decoded.abs() >= CERTAIN
             bits = bits._replace(added=torch.where(certain, decoded, decoded - llrs))
             done = certain.all(2).all(1)
-            return update(self._with_decoded, slots, bits, skip=done, may_sync=self.may_sync), done
+            return update(self._with_decoded, given, bits, skip=done, may_sync=self.may_sync), done
 
-        bits = bits._replace(state=bits.state._replace(log_prior=self._log_prior(bits.given)))
-        return run_steps([step] * times, slots, bits, lambda bits: bits, may_sync=self.may_sync)
+        bits = bits._replace(state=bits.state._replace(log_prior=self._log_prior(bits.prior)))
+        return run_steps([step] * times, given, bits, lambda bits: bits, may_sync=self.may_sync)
 
     def llrs(self, bits: Bits) -> Tensor:
         """With the caller's prior. Of what the decoder added, only certain bits stay."""
-        state, given, added = bits
+        state, prior, added = bits
         own = self.rounds.symbols.llrs(state.decided.seen, state.log_prior)
         if state.log_prior is not None:
-            own = own - _limited(given + added)
-        llrs = (own.clamp(-_MOST_LLR, _MOST_LLR) + given).clamp(-CERTAIN, CERTAIN)
-        known = torch.where(added.abs() >= CERTAIN, added, given)
+            own = own - _limited(prior + added)
+        llrs = (own.clamp(-_MOST_LLR, _MOST_LLR) + prior).clamp(-CERTAIN, CERTAIN)
+        known = torch.where(added.abs() >= CERTAIN, added, prior)
         return torch.where(known.abs() >= CERTAIN, known, llrs)
 
-    def _round(self, number: int, slots: Slots, state: State) -> tuple[State, Tensor]:
+    def _round(self, number: int, given: Given, state: State) -> tuple[State, Tensor]:
         late = number - FIRST_LEARNED
         learned = late >= 0 and late % _LEARNED_EVERY == 0
-        state = self.rounds.step(slots, state, motion=number >= _FIRST_MOTION, learned=learned)
+        state = self.rounds.step(given, state, motion=number >= _FIRST_MOTION, learned=learned)
         if number == _SECOND_START < self.num_rounds - 1:
-            state = self.rounds.with_weak_users(slots, state)
+            state = self.rounds.with_weak_users(given, state)
         return state, (state.change < self.tolerance) & (late >= 0)
 
-    def _with_decoded(self, slots: Slots, bits: Bits) -> Bits:
-        state = bits.state._replace(log_prior=self._log_prior(bits.given + bits.added))
-        state = self.rounds.detected(slots, state, damped=False)
+    def _with_decoded(self, given: Given, bits: Bits) -> Bits:
+        state = bits.state._replace(log_prior=self._log_prior(bits.prior + bits.added))
+        state = self.rounds.detected(given, state, damped=False)
         for learned in (False, True):
-            state = self.rounds.step(slots, state, motion=True, learned=learned)
+            state = self.rounds.step(given, state, motion=True, learned=learned)
         return bits._replace(state=self._padded(state))
 
     def _log_prior(self, llrs: Tensor) -> Tensor:

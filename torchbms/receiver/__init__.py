@@ -4,7 +4,7 @@ from torchbms.channels.sionna import from_sionna
 from torchbms.physics.frame import Frame
 from torchbms.physics.qam import modulate
 from torchbms.receiver.detectors import ExactDetector, LinearDetector
-from torchbms.receiver.joint import Detection, JointReceiver
+from torchbms.receiver.joint_receiver import Detection, JointReceiver
 from torchbms.receiver.link import Beams, Receiver
 from torchbms.receiver.pusch import PUSCHReceiver
 from torchbms.receiver.uplink import Uplink

@@ -12,7 +12,7 @@ from torchbms._tensors import untracked
 from torchbms.physics.adc import ADC
 from torchbms.physics.arrays import Array
 from torchbms.physics.frame import Frame
-from torchbms.receiver.joint import Detection, JointReceiver
+from torchbms.receiver.joint_receiver import Detection, JointReceiver
 from torchbms.receiver.transport import TransportBlocks
 
 

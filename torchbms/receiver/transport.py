@@ -35,21 +35,25 @@ class TransportBlocks:
     def __call__(self, llrs: Tensor) -> Tensor:
         """The posterior LLRs, which are ±inf in the blocks that pass their CRC."""
         posterior = self._posterior(llrs)
-        bits, passed = self.reader(posterior)
+        bits, passed = self._read(posterior)
         sent = (2 * self.encoder(bits) - 1) * torch.inf
         return torch.where(passed[..., None], sent, posterior).to(llrs)
 
     def bits(self, llrs: Tensor) -> tuple[Tensor, Tensor]:
         """The information bits `[B, U, k]`, and whether each block passes its CRC."""
-        bits, passed = self.reader(self._posterior(llrs))
-        # A block of zeros passes any CRC, and it is what no evidence at all decodes to.
-        return bits.to(llrs), (passed & bits.any(-1)).to(llrs.device) | _is_certain(llrs)
+        bits, passed = self._read(self._posterior(llrs))
+        return bits.to(llrs), passed.to(llrs.device)
+
+    def _read(self, posterior: Tensor) -> tuple[Tensor, Tensor]:
+        bits, passed = self.reader(posterior)
+        # No evidence at all may decode to zeros, which pass any CRC.
+        return bits, passed & (posterior.abs().mean(-1) > 1)
 
     def _posterior(self, llrs: Tensor) -> Tensor:
         encoder, order = self.encoder, self.encoder.output_perm_inv.to(self.like.device).long()
         plain = self.descrambler(llrs.detach().to(self.like)).flatten(0, 1)
         codewords = pad(plain, (0, len(order) - encoder.n))[:, order]
-        todo = (~_is_certain(plain)).nonzero()[:, 0]
+        todo = (plain.abs() < CERTAIN).any(1).nonzero()[:, 0]
         for piece in chunks(len(todo), _BYTES_PER_BIT * encoder.n, plain, tiles=True):
             rows = codewords[todo[piece]].view(-1, encoder.ldpc_encoder.n)
             codewords[todo[piece]] = self._propagated(rows).view(-1, len(order))
@@ -68,7 +72,3 @@ class TransportBlocks:
             if done.all():
                 break
         return result
-
-
-def _is_certain(llrs: Tensor) -> Tensor:
-    return (llrs.abs() >= CERTAIN).all(-1)

@@ -3,7 +3,7 @@
 from torchbms.training.data import ChannelDataModule
 from torchbms.training.link import ReceiverModule
 from torchbms.training.module import EstimatorModule
-from torchbms.training.slots import JointReceiverModule, SlotDataModule
+from torchbms.training.slot_training import JointReceiverModule, SlotDataModule
 
 __all__ = [
     "ChannelDataModule",

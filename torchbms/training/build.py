@@ -13,7 +13,7 @@ from torchbms.joint.schedule import FIRST_LEARNED
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.pilots import LearnablePilots
-from torchbms.receiver.joint import JointReceiver, check_options
+from torchbms.receiver.joint_receiver import JointReceiver, check_options
 from torchbms.receiver.uplink import Uplink
 
 _DEFAULT_OPTIONS: dict[str, dict[str, Any]] = {

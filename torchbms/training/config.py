@@ -7,8 +7,8 @@ from typing import Any
 
 from torchbms._text import array_size, number
 from torchbms.channels.models import PAPER
-from torchbms.files.typed import parse_yaml, read_yaml
 from torchbms.files.variables import FileError
+from torchbms.files.yaml_text import parse_yaml, read_yaml
 from torchbms.training.flags import Recipe
 
 # A wheel carries the recipes inside the package; a checkout keeps them beside it.

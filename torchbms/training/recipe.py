@@ -38,7 +38,7 @@ from torchbms.training.module import EstimatorModule
 from torchbms.training.resume import RECIPE_KEY, check_same_estimator, find_checkpoint, saved_recipe
 from torchbms.training.run import run
 from torchbms.training.scored import ScoredModule
-from torchbms.training.slots import JointReceiverModule, SlotDataModule
+from torchbms.training.slot_training import JointReceiverModule, SlotDataModule
 from torchbms.training.stream import StreamedDataModule
 
 RECIPE_VERSION = 1

@@ -14,7 +14,7 @@ from torchbms._tensors import on_host
 from torchbms.estimators.neural import NeuralBMS
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.simulation import seeded
-from torchbms.receiver.joint import JointReceiver
+from torchbms.receiver.joint_receiver import JointReceiver
 from torchbms.receiver.uplink import Slots, Uplink
 from torchbms.training.scored import ScoredModule
 from torchbms.training.stream import Batches, StreamedDataModule

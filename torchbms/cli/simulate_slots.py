@@ -1,8 +1,6 @@
-"""The flags that describe an uplink, and `simulate --slots`."""
+"""`simulate --slots`: a capture of slots with data."""
 
 import argparse
-import dataclasses
-from typing import Any
 
 import torch
 
@@ -10,43 +8,13 @@ from torchbms import _checks
 from torchbms._batching import collect
 from torchbms.channels.models import PAPER
 from torchbms.cli.options import add_simulation, whole
+from torchbms.cli.uplink_flags import FIELDS, add_uplink, uplink
 from torchbms.files.output import ARRAY_SUFFIXES, check_output
-from torchbms.files.slots import SlotCapture, write_slots
+from torchbms.files.slot_capture import SlotCapture, write_slots
 from torchbms.physics.simulation import seeded
-from torchbms.receiver.uplink import SCENARIOS, Uplink
 
-_FIELDS = {field.name for field in dataclasses.fields(Uplink)}
 _USUAL_SNR_DB = 0.0
 _SLOTS_PER_DRAW = 4
-
-
-def add_uplink(group: Any) -> list[str]:
-    """The flags that only an uplink has; returns their names."""
-    add = group.add_argument
-    added = [
-        add(
-            "--scenario",
-            type=str.lower,
-            choices=SCENARIOS,
-            help="64 antennas in UMi: light is 4 users of 16-QAM (default), moving the same at "
-            "30 km/h, and loaded 8 users of 64-QAM; other flags override it",
-        ),
-        add("--mcs", type=whole, help="of table 1 in TS 38.214, for slots that Sionna codes"),
-        add("--bits-per-symbol", type=whole, help="2, 4, 6 or 8, for slots without a code"),
-        add("--resource-blocks", type=whole, help="of 12 subcarriers each (default 16)"),
-        add("--fft-size", type=whole, help="default: the next power of two with guard bands"),
-        add("--cyclic-prefix", type=whole, help="samples before each symbol (default 0)"),
-        add("--speed-kmh", type=float, help="of the users in a 3GPP model"),
-        add("--carrier-offset", type=float, help="each user's is within this many subcarriers"),
-    ]
-    return [action.dest for action in added]
-
-
-def uplink(options: argparse.Namespace) -> Uplink:
-    """The one that the flags describe."""
-    given = {name: getattr(options, name) for name in _FIELDS}
-    given = {name: value for name, value in given.items() if value not in (None, PAPER)}
-    return SCENARIOS[options.scenario or "light"].changed(**given)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,17 +24,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--slots", type=whole, help="write this many slots instead of pilots")
     group.add_argument("--antenna-snr-db", type=float, help="per user and antenna (default 0)")
-    parser.set_defaults(slot_flags=["antenna_snr_db", *add_uplink(group)])
+    parser.set_defaults(model=None, slot_flags=["antenna_snr_db", *add_uplink(group)])
 
 
 def wanted(options: argparse.Namespace) -> bool:
     """Whether `simulate` writes slots. The flags of the other kind of capture are refused."""
     unused = dict.fromkeys(options.slot_flags)
-    if options.slots is not None:
+    if options.slots is None:
+        options.model = options.model or PAPER
+    else:
         plain = argparse.ArgumentParser()
         add_simulation(plain)
         unused = vars(plain.parse_args([])) | {"num_channels": None}
-        unused = {name: usual for name, usual in unused.items() if name not in {*_FIELDS, "seed"}}
+        unused = {name: usual for name, usual in unused.items() if name not in {*FIELDS, "seed"}}
     for name, usual in unused.items():
         if getattr(options, name) != usual:
             problem = "needs --slots" if options.slots is None else "does not apply to --slots"

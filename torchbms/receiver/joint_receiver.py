@@ -21,6 +21,7 @@ from torchbms.inference.execution import lean, recomputed, remembered
 from torchbms.inference.results import gatherable
 from torchbms.joint.learned_prior import LearnedPrior, Segment
 from torchbms.joint.rounds import Rounds
+from torchbms.joint.sampling import Sampler
 from torchbms.joint.schedule import CERTAIN, Decoder, Schedule
 from torchbms.joint.symbols import Constellation
 from torchbms.joint.tracking import Tracker
@@ -28,6 +29,7 @@ from torchbms.physics.adc import ADC, ROOT2, OneBitADC
 from torchbms.physics.arrays import ULA, Array
 from torchbms.physics.frame import Frame
 
+PLAIN_OPTIONS = ("num_rounds", "tolerance", "fixed_depth")
 _BYTES_PER_SAMPLE = 160  # of working memory, in float32
 
 
@@ -102,7 +104,7 @@ class JointReceiver(nn.Module):
         self.tolerance = tolerance and _checks.positive("tolerance", tolerance)
         self.fixed_depth = fixed_depth
         self.segment = Segment(rx, frame.num_subcarriers, pilots)
-        self.weights = _weights_of(prior).to(pilots.device, pilots.real.dtype)
+        self.weights = _weights_of(prior, pilots.real)
 
     @property
     def rx_array(self) -> Array:
@@ -221,7 +223,8 @@ class JointReceiver(nn.Module):
     def _prepared(self, may_sync: bool) -> Schedule:
         symbols = Constellation(self.frame)
         learned = LearnedPrior(self.weights, self.segment, self.frame.num_subcarriers, may_sync)
-        rounds = Rounds(symbols, Tracker(symbols, self.rx_array, learned, may_sync), self.adc)
+        tracker = Tracker(symbols, self.rx_array, learned, may_sync)
+        rounds = Rounds(symbols, tracker, Sampler(symbols, self.adc))
         return Schedule(rounds, self.num_rounds, self.tolerance)
 
     def _solve(
@@ -233,15 +236,15 @@ class JointReceiver(nn.Module):
         if channel is not None:
             channel = (channel * scale).expand(-1, -1, -1, -1, self.frame.num_subcarriers)
             channel = channel.permute(0, 4, 3, 1, 2).contiguous()
-        slots = rounds.slots(signs, None if amplitude is None else amplitude**2, channel)
-        bits = schedule.detect(slots, prior_llrs)
+        given = rounds.sampler.given(signs, None if amplitude is None else amplitude**2, channel)
+        bits = schedule.detect(given, prior_llrs)
         converged = bits.state.change < self.tolerance
         if decoder is not None:
-            bits = schedule.decode(slots, bits, decoder, times)
+            bits = schedule.decode(given, bits, decoder, times)
 
         state = bits.state
         seen, phases = state.decided.seen, state.decided.phases
-        response = rounds.response(slots, state.tracked).table().values
+        response = rounds.response(given, state.tracked).table().values
         response = response * (rounds.carriers.factors(phases)[:, :, :, None] / scale)
         return Detection(
             llrs=schedule.llrs(bits),
@@ -255,21 +258,27 @@ class JointReceiver(nn.Module):
 
 def check_options(names: Iterable[str], *others: str) -> None:
     """Require that options from a command or a recipe are plain ones of a receiver, or `others`."""
-    known = ("num_rounds", "tolerance", "fixed_depth", *others)
+    known = (*PLAIN_OPTIONS, *others)
     for name in names:
         if name not in known:
             raise ValueError(f"this receiver has no option '{name}'; it takes {', '.join(known)}")
 
 
-def _weights_of(prior: NeuralBMS | None) -> Weights:
+def _weights_of(prior: NeuralBMS | None, like: Tensor) -> Weights:
     if prior is None:
         weights = Weights(None)
         weights.load_state_dict(shipped_weights("neural", "weights."))
-        return weights
+        return weights.to(like)
     if not isinstance(prior, NeuralBMS):
         raise TypeError(f"prior must be a NeuralBMS, got {type(prior).__name__}")
     if prior.site:
         raise ValueError("the prior of a site is not supported here; it is tied to its own pilots")
+    own = prior.weights.log_kappa
+    if (own.device, own.dtype) != (like.device, like.dtype):
+        raise ValueError(
+            f"the prior is {own.dtype} on {own.device}, but the frame {like.dtype} on "
+            f"{like.device}; move one with .to()"
+        )
     return prior.weights
 
 
