@@ -26,7 +26,7 @@ POINTS = {
         "sionna,interpolation=lin": (4,),
     },
     "moving": {
-        "turbo": (-6.5, -6, -5.5, -5),
+        "turbo": (-6, -5.5, -5),
         "joint": (-6, -5.5, -5),
         "told": (-6.5, -6, -5.5, -5),
         "linear": (-4, -3, -2),
