@@ -75,7 +75,7 @@ def test_a_line_of_sight_that_saturates_a_few_slots_keeps_its_amplitude():
 
 
 def test_the_narrowband_link_refuses_taps():
-    with pytest.raises(ValueError, match="frequency_response"):
+    with pytest.raises(ValueError, match="JointReceiver"):
         Receiver(tb.GridlessBMS(FRONT_ENDS["chirps"].operator()))
 
 
