@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pixel_shuffle, pixel_unshuffle
 
 import torchbms as tb
-from torchbms.diffuse.network import NUM_SUMMARY, Kernels, Opinion, PriorNetwork
+from torchbms.diffuse.network import Kernels, Opinion, PriorNetwork
 from torchbms.messages.angle_frame import Lattice
 
 BEST = (2.0, 2.2, 16.0)
@@ -48,7 +48,7 @@ class Smoothing(PriorNetwork):
             features,
             features[0] + math.exp(-3),
             overall,
-            logit.new_zeros(NUM_SUMMARY, len(logit)),
+            logit.new_zeros(self.size.num_summary, len(logit)),
         )
 
 

@@ -14,9 +14,11 @@ from torchbms.estimators.gamp import BGGAMP
 from torchbms.estimators.gridless import GridlessBMS
 from torchbms.estimators.lmmse import BussgangLMMSE
 from torchbms.estimators.neural import NeuralBMS
+from torchbms.estimators.plug_and_play import PlugAndPlay
 from torchbms.estimators.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
 from torchbms.files.channels import ChannelFile
 from torchbms.files.checkpoint import load_pretrained, save_estimator
+from torchbms.messages.wiener import WienerDenoiser
 from torchbms.metrics.accuracy import cramer_rao_bound, nmse, nmse_db
 from torchbms.metrics.rate import achievable_rate
 from torchbms.physics.adc import OneBitADC
@@ -59,11 +61,13 @@ __all__ = [
     "NeuralBMS",
     "OneBitADC",
     "Paths",
+    "PlugAndPlay",
     "UniformADC",
     "UnrolledBMSGraHTP",
     "UnrolledBMSGraSP",
     "Users",
     "WidebandPaths",
+    "WienerDenoiser",
     "__version__",
     "achievable_rate",
     "check_hardware",

@@ -20,7 +20,7 @@ Fixed = TypeVar("Fixed")
 Result = TypeVar("Result")
 
 # Per thread. A chunk is long enough to hide Python's overhead; a tile stays in the core's cache.
-_CPU_CHUNK_BYTES, _CPU_TILE_BYTES = 2**24, 2**21
+_CPU_CHUNK_BYTES, _CPU_TILE_BYTES = 20 * 2**20, 2**21
 # Callers count a sample's main tensors, and a chunk peaks at up to seven times as much.
 _ACCELERATOR_BYTES, _SHARE_OF_FREE, _TRIFLE_BYTES = 2**29, 1 / 14, 2**24
 

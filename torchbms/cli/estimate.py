@@ -26,7 +26,7 @@ from torchbms.files.results import write_result
 from torchbms.methods import METHODS, parse_method
 from torchbms.metrics.accuracy import nmse
 from torchbms.physics.simulation import USUAL_ENERGY
-from torchbms.review.fit import MisfitWarning
+from torchbms.review.fit import MisfitWarning, joined
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -94,7 +94,7 @@ def run(options: argparse.Namespace) -> None:
         warnings.simplefilter("ignore", MisfitWarning)
         estimate = estimate_blocks(estimator, capture, options.device, not options.quiet)
     if not (check and check.names_a_misfit) and (remarks := estimate.remarks()):
-        print(f"note: {'. Besides, '.join(remarks)}", file=sys.stderr)
+        print(f"note: {joined(remarks)}", file=sys.stderr)
     errors = (
         None
         if capture.channel is None

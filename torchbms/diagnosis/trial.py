@@ -11,7 +11,7 @@ from torchbms import _checks
 from torchbms._tensors import energy
 from torchbms.diffuse.layers import Layers
 from torchbms.estimators.base import Estimate
-from torchbms.estimators.neural import NeuralBMS, unrolled
+from torchbms.estimators.neural import NeuralBMS, scheduled
 from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.amplitude import PowerPrior, first_belief
 from torchbms.messages.gaussian import Message
@@ -51,7 +51,8 @@ class Trials(NamedTuple):
 
     def layers(self, operator: MIMOOperator, adc: ADC) -> tuple[Layers, Posterior]:
         """Those of the default estimator, and the samples as they take them."""
-        return unrolled(NeuralBMS(operator, adc=adc), *self)
+        schedule, posterior = scheduled(NeuralBMS(operator, adc=adc, draft=False), *self)
+        return schedule.full, posterior
 
     def linearised(self, operator: MIMOOperator, adc: ADC) -> Message:
         """The samples of any ADC as an unbiased, noisy view of the signal."""

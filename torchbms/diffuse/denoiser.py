@@ -41,7 +41,7 @@ class Filtered(NamedTuple):
         share: By how much it follows its noisy input, `[B]`.
         around_paths: The network's features at each path, `[B, features, K]`.
         overall: Its four settings for the rest of the layer, `[B, 4]`.
-        summary: Its view of the whole, `[B, NUM_SUMMARY]`.
+        summary: Its view of the whole, `[B, num_summary]`.
         unexplained: The energy above the noise that the channel leaves, `[B]`.
         error_map: The squared error that the network expects in each cell, `[B, M, C]`.
     """
@@ -59,7 +59,7 @@ class Denoiser:
     """The network on the angle map of one operator."""
 
     def __init__(self, network: PriorNetwork, operator: MIMOOperator) -> None:
-        self.network, self.frame = network, AngleFrame(operator)
+        self.network, self.frame = network, AngleFrame(operator, network.size.oversampled)
         sizes = {dim: self.frame.shape[dim - 2] for dim in self.frame.lattice.dims}
         self.kernels = network.kernels(sizes)
 
@@ -112,11 +112,11 @@ class Denoiser:
         precision = precision if rest.sharpness is None else precision * rest.sharpness
         plain = power(x) * precision
         tapered, whole = (
-            (power(frame.analyze(channel, tapered=True)) * precision + 1).log()
+            (power(frame.analyze(channel, tapered=True)) * precision).log1p()
             for channel in (noisy, noisy + rest.paths)
         )
         maps = [
-            (plain + 1).log() - 0.6,
+            plain.log1p() - 0.6,
             tapered - 0.6,
             (whole - tapered) / 2,
             plain.clamp(max=8) / 3 - 0.33,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbms._tensors import as_real, power, untracked
+from torchbms._tensors import energy, power, untracked
 from torchbms.diffuse.denoiser import Denoiser, Rest
 from torchbms.diffuse.features import context_features, path_features
 from torchbms.diffuse.weights import LEAST_ETA, Weights
@@ -22,8 +22,7 @@ from torchbms.messages.loop import Noisy, exchange
 from torchbms.messages.pilot_step import PilotStep
 from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.detection import Evidence, Residual, detection_threshold
-from torchbms.offgrid.gaussian import search_round
-from torchbms.physics.adc import ROOT2
+from torchbms.offgrid.gaussian import gaussian_posterior, search_round
 
 _FIT_FALSE_ALARMS = 0.8  # generous, because the network weighs each path afterwards
 _BAND_WEIGHT = 0.05
@@ -49,6 +48,7 @@ class Fit(NamedTuple):
     nats: Tensor
     noise: Tensor
     channel: Tensor
+    diffuse_energy: Tensor
     errors: Tensor
     error_map: Tensor
     overall: Tensor
@@ -97,14 +97,15 @@ class Explainer:
         self.denoise = Denoiser(weights.network, sensing.operator)
         self.pilot_step = PilotStep(sensing, self.denoise.frame)
         self.threshold = detection_threshold(sensing, max(false_alarm_rate, _FIT_FALSE_ALARMS))
+        self.despread = sensing.despread() if self.pilot_step.orthogonal else None
         with untracked():
-            self.bands = Bands(sensing, LEAST_ETA, widths)
+            self.bands = sensing.shared("bands", partial(Bands, sensing, LEAST_ETA, widths))
 
     def __call__(self, layer: int, posterior: Posterior, samples: Message, known: Known) -> Fit:
         """Fit paths to the samples themselves, and pass what they leave through the loop."""
-        seen = self.in_gaussian_noise(samples, known.belief)
+        seen = self._for_search(samples, known.belief)
         paths = _Fitted.of(seen, self._find_paths(layer, posterior, seen, known.rays))
-        sent = seen.sensing.spreading.transmit(paths.channel)
+        sent = self.pilot_step.spreading.transmit(paths.channel)
         left = samples._replace(mean=samples.mean - sent)
         prior = partial(self._prior, layer, known, paths, left)
         (signal, share), _, (fit, unknowns) = exchange(left, known.diffuse, self.pilot_step, prior)
@@ -156,6 +157,7 @@ class Explainer:
             nats=paths.evidence.nats() / over_noise[:, None],
             noise=left.variance * over_noise,
             channel=kept + denoised.channel,
+            diffuse_energy=energy(denoised.channel),
             errors=torch.stack(errors, 1),
             error_map=denoised.error_map,
             overall=denoised.overall,
@@ -165,10 +167,16 @@ class Explainer:
 
     def in_gaussian_noise(self, samples: Message, belief: Message) -> Posterior:
         """The posterior of paths that pseudo-samples give, with a prior that barely pulls."""
-        sensing, amplitude = self.unquantized, samples.variance.rsqrt()
-        readings = as_real(samples.mean) * (amplitude / ROOT2)[:, None, None, None]
-        wide = channel_energy(sensing, belief) + 200 * samples.variance / sensing.atom_energy.mean()
-        return Posterior(sensing, readings, amplitude, wide)
+        return gaussian_posterior(
+            self.unquantized, samples, channel_energy(self.unquantized, belief)
+        )
+
+    def _for_search(self, samples: Message, belief: Message) -> Posterior:
+        """The same. Orthogonal pilots are despread once, so that the search needs none."""
+        if self.despread is None:
+            return self.in_gaussian_noise(samples, belief)
+        noisy = self.pilot_step.despread(samples)
+        return gaussian_posterior(self.despread, noisy, channel_energy(self.unquantized, belief))
 
     def selection(self, layer: int) -> BandMaxima:
         """What proposes a layer's paths."""

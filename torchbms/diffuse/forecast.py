@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchbms.diffuse.network import NUM_SUMMARY, Mix
+from torchbms.diffuse.network import Mix
 
 _START_LOGITS = (-1, -1, -3, -2, -0.5, 0, -4)  # of the weight of each part
 _NUM_PARTS, _HIDDEN = len(_START_LOGITS), 48
@@ -16,11 +16,11 @@ class Forecast(nn.Module):
     Nothing that it reads gets a gradient from it, so it cannot bend the estimate to suit itself.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, num_summary: int) -> None:
         super().__init__()
         random = torch.Generator().manual_seed(1)
         self.layers = nn.Sequential(
-            Mix(NUM_SUMMARY + _NUM_PARTS, _HIDDEN, random, 0.5),
+            Mix(num_summary + _NUM_PARTS, _HIDDEN, random, 0.5),
             nn.SiLU(),
             Mix(_HIDDEN, _HIDDEN, random),
             nn.SiLU(),
@@ -36,7 +36,7 @@ class Forecast(nn.Module):
                 paths, the network's own guess, the doubt about the amplitude, and the last
                 layer's change.
             energy: That of the estimate, `[B]`.
-            summary: What the prior's network has seen, `[B, NUM_SUMMARY]`.
+            summary: What the prior's network has seen, `[B, num_summary]`.
         """
         parts, energy, summary = parts.detach(), energy.detach(), summary.detach()
         shares = (parts / (parts.sum(1) + energy)[:, None] + 1e-6).log() / 3 + 1.5

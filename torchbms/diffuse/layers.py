@@ -9,8 +9,9 @@ from torch.nn.functional import pad
 
 from torchbms._batching import update
 from torchbms._tensors import energy, power
-from torchbms.diffuse.explain import Explainer, Known
-from torchbms.diffuse.polish import comes_in_bursts, is_saturated, polished
+from torchbms.diffuse.exact_step import after_exact_step
+from torchbms.diffuse.explain import Explainer, Known, tracking
+from torchbms.diffuse.network import NUM_CONTEXT
 from torchbms.diffuse.weights import Weights
 from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.amplitude import (
@@ -20,10 +21,11 @@ from torchbms.messages.amplitude import (
     signal_power,
 )
 from torchbms.messages.gaussian import Message
-from torchbms.messages.loop import pseudo_samples
+from torchbms.messages.loop import pseudo_samples, saturation
 from torchbms.offgrid.chart import Rays
 
 _START_DAMPING = 1 / (1 + math.exp(-2))
+_EXACT_STEPS_FROM = (0.5, 0.7)  # the saturation from which a layer takes one, and two
 
 
 class State(NamedTuple):
@@ -43,7 +45,11 @@ class State(NamedTuple):
         error_map: How the network expects it to lie on the unshifted angle map, `[B, M, C]`.
         gain_variance: That of the log of its amplitude, `[B]`.
         layers: How many have run, `[B]`.
-        settled: Whether the last one changed little, `[B]`.
+        change: The energy by which the last one moved the estimate, over `error`, `[B]`.
+        saturation: Of the ADC under the belief, `[B]`.
+        diffuse_energy: That of the estimate without its paths, over `error`, `[B]`.
+        context: What the network was told, `[B, NUM_CONTEXT]`.
+        settled: Whether it needs no more layers, `[B]`.
     """
 
     belief: Message
@@ -59,6 +65,10 @@ class State(NamedTuple):
     error_map: Tensor
     gain_variance: Tensor
     layers: Tensor
+    change: Tensor
+    saturation: Tensor
+    diffuse_energy: Tensor
+    context: Tensor
     settled: Tensor
 
     def scaled(self, factor: Tensor) -> "State":
@@ -118,6 +128,10 @@ class Layers:
             error_map=channel.real,
             gain_variance=zero,
             layers=zero.long(),
+            change=zero,
+            saturation=zero,
+            diffuse_energy=zero,
+            context=zero[:, None].expand(-1, NUM_CONTEXT),
             settled=zero.bool(),
         )
 
@@ -134,10 +148,11 @@ class Layers:
         excess, doubt, reach, damping = fit.overall.clamp(-6, 6).unbind(1)
 
         # Unsaturated samples weigh about the same, and then the fit to pseudo-samples is exact.
-        may_sync, bursts = posterior.sensing.may_sync, comes_in_bursts(fit.belief)
-        clipped = is_saturated(samples) | bursts
-        for needed in (clipped, bursts):
-            fit = update(polished, (posterior, prior), fit, skip=~needed, may_sync=may_sync)
+        with tracking(posterior):
+            saturated = saturation(posterior, fit.belief)
+        problem, may_sync = (posterior, prior, saturated), posterior.sensing.may_sync
+        for least in _EXACT_STEPS_FROM:
+            fit = update(after_exact_step, problem, fit, skip=saturated < least, may_sync=may_sync)
 
         kappa = self.weights.kappa(layer) * (damping + 2).sigmoid() / _START_DAMPING
         belief = state.belief.towards(fit.belief, kappa)
@@ -170,15 +185,9 @@ class Layers:
             error_map=fit.error_map * factor[:, None, None].detach() ** 2,
             gain_variance=gain_variance * hidden,
             layers=state.layers + 1,
-            settled=change < self.tolerance * error * _leeway(layer, samples.variance, clipped),
+            change=change / error,
+            saturation=saturated,
+            diffuse_energy=fit.diffuse_energy / error,
+            context=fit.summary[:, -NUM_CONTEXT:],
+            settled=(change < self.tolerance * error) & (layer > 0),
         )
-
-
-def _leeway(layer: int, noise: Tensor, clipped: Tensor) -> Tensor:
-    """The factor on the tolerance, for pseudo-samples with this much noise `[B]`.
-
-    A coarse ADC's pseudo-samples change with the belief, which moves the estimate without much
-    gain. The second layer is the first with a belief, and unless it clips, little follows.
-    """
-    leeway = (noise - 0.5).clamp(max=1) * (layer > 0)
-    return torch.where(clipped, leeway, leeway * noise**2) if layer == 1 else leeway

@@ -18,12 +18,32 @@ from torchbms.messages.angle_frame import Lattice
 
 NUM_MAPS, NUM_CONTEXT, NUM_PATH_FEATURES = 4, 16, 4
 NUM_LAYERS = 10
-_WIDTH, _FINE_WIDTH, _NUM_BLOCKS = 16, 4, 3
-_SMOOTHED = 8  # features that a block filters along the axes, which is its main cost
-NUM_SUMMARY = 2 * _WIDTH + NUM_CONTEXT
+_FINE_WIDTH, _HIDDEN = 4, 32
 _MATRIX_UP_TO = 128  # longer axes are filtered by FFT
 
 Kernels = list[dict[int, Tensor]]
+
+
+class Size(NamedTuple):
+    """Of a network.
+
+    Attributes:
+        width: Features per cell. A block filters half of them along the axes, its main cost.
+        num_blocks: Residual blocks.
+        oversampled: Whether its map has two cells per antenna along each axis, or one.
+    """
+
+    width: int
+    num_blocks: int
+    oversampled: bool
+
+    @property
+    def num_summary(self) -> int:
+        """The length of `Opinion.summary`."""
+        return 2 * self.width + NUM_CONTEXT
+
+
+FULL, DRAFT = Size(16, 3, oversampled=True), Size(8, 1, oversampled=False)
 
 
 class Opinion(NamedTuple):
@@ -34,7 +54,7 @@ class Opinion(NamedTuple):
         features: Per cell of the grid, `[features, B, *grid]`.
         errors: The squared error to expect in each, over the noise, `[B, *grid]`.
         overall: Five numbers per sample, `[5, B]`.
-        summary: The mean features and the context, `[NUM_SUMMARY, B]`.
+        summary: The mean features and the context, `[num_summary, B]`.
     """
 
     cells: Tensor
@@ -60,15 +80,15 @@ class Mix(nn.Module):
         self.bias = nn.Parameter(self.weight.new_zeros(outputs, 1))
 
     def forward(self, x: Tensor) -> Tensor:
-        return (self.weight @ x.flatten(1)).add_(self.bias).unflatten(1, x.shape[1:])
+        return torch.addmm(self.bias, self.weight, x.flatten(1)).unflatten(1, x.shape[1:])
 
 
 class _Smoothing(nn.Module):
     """Per feature, a bell of learned width blended with the mean of the whole axis."""
 
-    def __init__(self) -> None:
+    def __init__(self, count: int) -> None:
         super().__init__()
-        steps = torch.linspace(0, 1, _SMOOTHED, dtype=torch.float32, device="cpu")[:, None]
+        steps = torch.linspace(0, 1, count, dtype=torch.float32, device="cpu")[:, None]
         self.log_variance = nn.Parameter(4 * steps - 1)
         self.logit_mean = nn.Parameter(8 * steps**4 - 5)
 
@@ -84,73 +104,74 @@ class _Smoothing(nn.Module):
 
 
 def _smooth(x: Tensor, kernel: Tensor, dim: int) -> Tensor:
-    size = x.shape[dim]
+    count, size = len(x), x.shape[dim]
     if kernel.ndim == 2:
-        response = kernel.view(_SMOOTHED, *[1] * (dim - 1), -1, *[1] * (x.ndim - dim - 1))
+        response = kernel.view(count, *[1] * (dim - 1), -1, *[1] * (x.ndim - dim - 1))
         return torch.fft.irfft(torch.fft.rfft(x, dim=dim) * response, size, dim)
     if math.prod(x.shape[dim + 1 :]) == 1:
-        return torch.bmm(x.reshape(_SMOOTHED, -1, size), kernel).view(x.shape)
-    lines = x.reshape(_SMOOTHED, math.prod(x.shape[1:dim]), size, -1)
+        return torch.bmm(x.reshape(count, -1, size), kernel).view(x.shape)
+    lines = x.reshape(count, math.prod(x.shape[1:dim]), size, -1)
     return (kernel[:, None] @ lines).view(x.shape)
 
 
 class _Block(nn.Module):
     """Looks along each axis, around in all of them, and at the whole map."""
 
-    def __init__(self, random: torch.Generator) -> None:
+    def __init__(self, width: int, random: torch.Generator) -> None:
         super().__init__()
-        self.spread, self.smooth = Mix(_WIDTH, _SMOOTHED + _WIDTH, random), _Smoothing()
-        self.whole = Mix(2 * _WIDTH, _WIDTH, random, 0.5)
-        self.along, self.around = (_weight(_SMOOTHED, _WIDTH, random, 0.7) for _ in range(2))
-        self.out = Mix(_WIDTH, _WIDTH, random, 0.5)
+        smoothed = width // 2
+        self.spread, self.smooth = Mix(width, smoothed + width, random), _Smoothing(smoothed)
+        self.whole = Mix(2 * width, width, random, 0.5)
+        self.along, self.around = (_weight(smoothed, width, random, 0.7) for _ in range(2))
+        self.out = Mix(width, width, random, 0.5)
 
     def forward(self, x: Tensor, context: Tensor, kernels: dict[int, Tensor]) -> Tensor:
         dims = list(kernels)
-        values, own = self.spread(x).split([_SMOOTHED, _WIDTH])
+        values, own = self.spread(x).split([len(x) // 2, len(x)])
         lines = [_smooth(values, kernels[dim], dim) for dim in dims] or [values]
         around = lines[0]
         for dim in dims[1:]:
             around = _smooth(around, kernels[dim], dim)
         # The nonlinearity comes before the sum over axes, so that a ridge differs from a blob.
         along = reduce(
-            Tensor.add_, (silu(line + own[:_SMOOTHED], _may_overwrite()) for line in lines)
+            Tensor.add_, (silu(line + own[: len(line)], _may_overwrite()) for line in lines)
         )
         mean = _mean(x, dims)
         whole = self.whole(torch.cat([mean, context.expand_as(mean)]))
-        hidden = (own + whole).flatten(1).addmm_(self.around, around.flatten(1))
+        hidden = _add(own, whole).flatten(1).addmm_(self.around, around.flatten(1))
         hidden = hidden.addmm_(self.along, along.flatten(1), alpha=1 / len(lines))
-        return (
-            (x.flatten(1) + self.out.bias)
-            .addmm_(self.out.weight, silu(hidden, _may_overwrite()))
-            .view(x.shape)
-        )
+        result = _add(x.flatten(1), self.out.bias)
+        return result.addmm_(self.out.weight, silu(hidden, _may_overwrite())).view(x.shape)
 
 
 class PriorNetwork(nn.Module):
     """Gives the gains of the cells and of the paths, and how far to trust the result."""
 
-    def __init__(self) -> None:
+    size = FULL
+
+    def __init__(self, size: Size = FULL) -> None:
         super().__init__()
+        self.size, width = size, size.width
         random = torch.Generator().manual_seed(0)  # building draws nothing from the global one
-        self.context = Mix(NUM_CONTEXT, 2 * _WIDTH, random)
-        self.per_layer = nn.Parameter(self.context.bias.new_zeros(NUM_LAYERS, 2 * _WIDTH))
-        self.digest = Mix(2 * _WIDTH, _WIDTH, random)
+        self.context = Mix(NUM_CONTEXT, _HIDDEN, random)
+        self.per_layer = nn.Parameter(self.context.bias.new_zeros(NUM_LAYERS, _HIDDEN))
+        self.digest = Mix(_HIDDEN, width, random)
         self.fine = Mix(NUM_MAPS, _FINE_WIDTH, random)
-        self.coarse = Mix(NUM_MAPS + _FINE_WIDTH, _WIDTH, random)
-        self.blocks = nn.ModuleList(_Block(random) for _ in range(_NUM_BLOCKS))
-        self.head = Mix(_WIDTH, 5, random, 0.1)
+        self.coarse = Mix(NUM_MAPS + _FINE_WIDTH, width, random)
+        self.blocks = nn.ModuleList(_Block(width, random) for _ in range(size.num_blocks))
+        self.head = Mix(width, 5, random, 0.1)
         self.skip = Mix(NUM_MAPS + _FINE_WIDTH, 4, random, 0.1)
         self.overall = nn.Sequential(
-            Mix(2 * _WIDTH, 2 * _WIDTH, random), nn.SiLU(), Mix(2 * _WIDTH, 5, random, 0.05)
+            Mix(2 * width, _HIDDEN, random), nn.SiLU(), Mix(_HIDDEN, 5, random, 0.05)
         )
         self.paths = nn.Sequential(
-            Mix(_WIDTH + NUM_PATH_FEATURES + NUM_CONTEXT, 2 * _WIDTH, random),
+            Mix(width + NUM_PATH_FEATURES + NUM_CONTEXT, _HIDDEN, random),
             nn.SiLU(),
-            Mix(2 * _WIDTH, 2 * _WIDTH, random),
+            Mix(_HIDDEN, _HIDDEN, random),
             nn.SiLU(),
-            Mix(2 * _WIDTH, 1, random, 0.1),
+            Mix(_HIDDEN, 1, random, 0.1),
         )
-        self.errors = Mix(_WIDTH, 1, random, 0.05)
+        self.errors = Mix(width, 1, random, 0.05)
         with torch.no_grad():  # the start is a soft threshold on each cell's own power
             self.skip.weight[0, 0] += 1.5
             self.skip.bias[:2] -= 3
@@ -168,21 +189,25 @@ class PriorNetwork(nn.Module):
             silu(self.context(context) + self.per_layer[min(layer, NUM_LAYERS - 1), :, None])
         )
         per_cell = digest.view(*digest.shape, *[1] * (maps.ndim - 3))
-        fine = torch.cat([maps, silu(self.fine(maps))])
+        fine = torch.cat([maps, silu(self.fine(maps), _may_overwrite())])
         x = self.coarse(lattice.pooled(fine)).add_(per_cell)
         for block, its_kernels in zip(self.blocks, kernels, strict=True):
             x = block(x, per_cell, its_kernels)
         out = lattice.interpolated(self.head(x))
         (bias, slope), (own, sharp) = out.split(3), self.skip(fine).split(3)
-        cells = (bias + own).addcmul_(slope[0], maps[0]).addcmul_(slope[1], sharp)
+        cells = _add(own, bias).addcmul_(slope[0], maps[0]).addcmul_(slope[1], sharp)
         summary = torch.cat([x.flatten(2).mean(2), digest])
-        errors = (12 * torch.tanh(self.errors(x)[0] / 6)).sub(3).exp()
+        errors = (24 * (self.errors(x)[0] / 3).sigmoid() - 15).exp()
         return Opinion(cells, x, errors, self.overall(summary), torch.cat([summary, context]))
 
 
 def _may_overwrite() -> bool:
     """Without autograd an activation works in place, which keeps large maps in the cache."""
     return not (torch.is_grad_enabled() or torch.compiler.is_exporting())
+
+
+def _add(x: Tensor, other: Tensor) -> Tensor:
+    return x.add_(other) if _may_overwrite() else x + other
 
 
 def _mean(x: Tensor, dims: Sequence[int]) -> Tensor:

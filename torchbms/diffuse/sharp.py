@@ -12,11 +12,12 @@ from torchbms.diffuse.explain import Explainer
 from torchbms.diffuse.layers import State
 from torchbms.inference.newton import factorize, invert
 from torchbms.inference.posterior import Posterior
-from torchbms.messages.loop import belief_likelihood, pseudo_samples
+from torchbms.messages.loop import pseudo_samples
 from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.detection import Residual, detection_threshold
 from torchbms.offgrid.gaussian import search_round
 from torchbms.offgrid.refine import PathObjective
+from torchbms.physics.probit import Likelihood
 
 _NEW_PATHS_PER_ROUND = 4  # a cautious guess
 _AMPLITUDE_MARGIN = 2.5  # the amplitude errs by more than its fit claims
@@ -58,7 +59,8 @@ class SharpPaths:
         self.num_slots = num_paths or explain.max_paths
         self.threshold = detection_threshold(explain.unquantized, false_alarm_rate)
 
-    def __call__(self, posterior: Posterior, state: State) -> Found:
+    def __call__(self, posterior: Posterior, state: State, terms: Likelihood) -> Found:
+        """For the layers' last state, and the `terms` of its likelihood."""
         operator, may_sync = posterior.sensing.operator, posterior.sensing.may_sync
         rays = state.rays._replace(gains=state.rays.gains * state.shrinkage)
         with untracked():
@@ -69,10 +71,10 @@ class SharpPaths:
             )
         stands_out = state.nats > self._price(posterior) * self._masking(around, state, rays)
         rays = rays.only(rays.used & stands_out).packed(may_sync)
-        errors, total = self._errors(posterior, state, rays)
+        errors, total = self._errors(terms, state, rays)
         if self.num_paths is not None:
             rays = self._strongest(posterior, state, self.num_paths)
-            errors, _ = self._errors(posterior, state, rays)
+            errors, _ = self._errors(terms, state, rays)
         errors = errors * self._masking(around, state, rays)[..., None].sqrt()
         scale = 1 / posterior.amplitude[:, None]
         with untracked():
@@ -106,13 +108,12 @@ class SharpPaths:
         return rays
 
     @untracked()
-    def _errors(self, posterior: Posterior, state: State, rays: Rays) -> tuple[Tensor, Tensor]:
+    def _errors(self, likelihood: Likelihood, state: State, rays: Rays) -> tuple[Tensor, Tensor]:
         """Standard errors, and the expected squared error of the paths' sum.
 
         Both come from the ADC's curvature, scaled to the noise of the pseudo-samples.
         """
         belief, noise = state.belief, state.noise
-        likelihood = belief_likelihood(posterior, belief)
         weights = likelihood.curvature / Residual.after(likelihood).weight[:, None, None, None]
         seen = self.explain.in_gaussian_noise(belief._replace(variance=noise), belief)
         objective = PathObjective.of(seen, rays)

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchbms.diffuse.forecast import Forecast
-from torchbms.diffuse.network import NUM_LAYERS, PriorNetwork
+from torchbms.diffuse.network import FULL, NUM_LAYERS, PriorNetwork, Size
 from torchbms.diffuse.site import SitePrior
 
 LEAST_ETA = 0.25
@@ -20,10 +20,10 @@ class Weights(nn.Module):
     #: Until a state is loaded. Untrained layers leave too much of clean samples to judge a fit.
     is_fresh = False
 
-    def __init__(self, site: SitePrior | None) -> None:
+    def __init__(self, site: SitePrior | None, size: Size = FULL) -> None:
         super().__init__()
-        self.network, self.site = PriorNetwork(), site
-        self.forecast, self.is_fresh = Forecast(), True
+        self.network, self.site = PriorNetwork(size), site
+        self.forecast, self.is_fresh = Forecast(size.num_summary), True
         zeros = self.network.per_layer.new_zeros(NUM_LAYERS)
         share = (_START_ETA - LEAST_ETA) / (1 - LEAST_ETA)
         self.log_kappa = nn.Parameter(zeros + math.log(_START_KAPPA))

@@ -150,6 +150,10 @@ class Estimator(nn.Module):
         """The parameters that the result is a smooth function of."""
         return self.parameters()
 
+    def _may_hide_weights(self) -> bool:
+        """A `DataParallel` replica does not list its parameters."""
+        return getattr(self, "_is_replica", False)
+
     def _check_scale(
         self, sensing: Sensing, signs: Tensor, amplitude: Tensor, estimate: Estimate
     ) -> None:
@@ -188,8 +192,7 @@ class Estimator(nn.Module):
         batch = signs.shape[:-2]
         amplitude = _checks.amplitude(0.0 if snr_db is None else snr_db, signs)
         record = needs_gradient(signs, amplitude, *self._differentiable(), *self.buffers())
-        # A `DataParallel` replica does not list its parameters.
-        record |= torch.is_grad_enabled() and getattr(self, "_is_replica", False)
+        record |= torch.is_grad_enabled() and self._may_hide_weights()
         flat = (signs.reshape(-1, *signs.shape[-2:]), amplitude.flatten())
         with full_precision(signs), contextlib.nullcontext() if record else untracked():
             estimate = self._run(*flat, known_snr=snr_db is not None)

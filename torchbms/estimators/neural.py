@@ -1,7 +1,6 @@
 """NeuralBMS: sharp paths, and a learned prior for the diffuse rest."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,12 +12,14 @@ from torchbms import _checks
 from torchbms._precision import full_precision
 from torchbms._tensors import energy, needs_gradient
 from torchbms.diffuse.layers import Layers, State
-from torchbms.diffuse.network import NUM_LAYERS
+from torchbms.diffuse.network import DRAFT, NUM_LAYERS
+from torchbms.diffuse.progress import Progress
+from torchbms.diffuse.schedule import LEAST_DRAFTED_ENTRIES, Schedule
 from torchbms.diffuse.sharp import SharpPaths
 from torchbms.diffuse.site import LEAST_CHANNELS, SitePrior
 from torchbms.diffuse.weights import LEAST_ETA, Weights
 from torchbms.estimators.base import Estimate, Estimator, Solver, make_estimate
-from torchbms.estimators.shipped import shipped_tensors, shipped_weights
+from torchbms.estimators.shipped import frozen, shipped_tensors, shipped_weights
 from torchbms.grid.bands import fixed_widths
 from torchbms.inference.gradients import may_recompute, recomputed, tied
 from torchbms.inference.posterior import Posterior, Sensing
@@ -27,8 +28,8 @@ from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import normalize
 from torchbms.physics.users import Users
+from torchbms.review import fit
 from torchbms.review.evidence import Witnesses
-from torchbms.review.fit import MisfitWarning
 from torchbms.review.judge import Judge
 from torchbms.review.rejection import Rejection
 from torchbms.review.solver import Reviewer
@@ -60,8 +61,8 @@ class NeuralBMS(Estimator):
         pretrained: Start from the shipped weights; `False` gives a fresh start for training.
         num_layers: Most layers. The first ten are trained, and later ones repeat the tenth at
             half its κ.
-        tolerance: A sample stops once a layer changes it by less than about this share of
-            its expected squared error.
+        tolerance: A sample stops once a layer changes it, or the next is forecast to, by less than
+            about this share of its expected squared error.
         max_paths: Most paths to fit; by default 16, up to 32 on large arrays, or four per user
             up to 64.
         false_alarm_rate: Probability of reporting any path on noise alone.
@@ -75,12 +76,15 @@ class NeuralBMS(Estimator):
             That takes at least four more pilots than unknown columns.
         exact_gradients: Where only the weights need a gradient, let it pass through the paths'
             directions too. Without that it is some 25% off at high SNR, but a call keeps no graph.
+        draft: From 1,024 entries of H, start with layers of a small shipped network, which finish
+            a channel of a few paths alone. By default on if `pretrained`. `site` and `fixed_depth`
+            run none.
         prior_variance: |H|² is expected to be this times `num_paths`, or times 4, within some
             3 dB. The data overrule that wherever they can. `None` expects nothing.
     """
 
     needs_snr = False
-    reject_interference, exact_gradients = True, False
+    reject_interference, exact_gradients, draft = True, False, False
     _oversampling = 2
 
     def __init__(
@@ -98,6 +102,7 @@ class NeuralBMS(Estimator):
         site: bool = False,
         reject_interference: bool = True,
         exact_gradients: bool = False,
+        draft: bool | None = None,
         adc: ADC | None = None,
         prior_variance: float | None = 1.0,
     ) -> None:
@@ -112,18 +117,25 @@ class NeuralBMS(Estimator):
         self.false_alarm_rate = _checks.positive("false_alarm_rate", false_alarm_rate, below=1)
         self.fit_steps = _checks.count("fit_steps", fit_steps, 1000)
         self.site, self.reject_interference = site, reject_interference
-        self.exact_gradients = exact_gradients
+        self.exact_gradients, self.draft = exact_gradients, pretrained if draft is None else draft
         self.weights = Weights(SitePrior(operator.num_rx, operator.num_columns) if site else None)
         if pretrained:
             self.weights.load_state_dict(shipped_weights("neural", "weights."), strict=not site)
         self.weights.to(operator.pilots.device, operator.pilots.real.dtype)
-        self.judge = _judge(operator.pilots.real)
+        self._add_shipped_parts()
         self._widths = fixed_widths(self._search_operator(), LEAST_ETA)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "judge" not in self._modules:  # a pickle may hold only the layers
-            self.judge = _judge(self.weights.log_kappa)
+        if "progress" not in self._modules:  # a pickle may hold only the layers
+            self._add_shipped_parts()
+
+    def _add_shipped_parts(self) -> None:
+        """Those that serve any weights, and so are in no checkpoint."""
+        like = self.weights.log_kappa.device, self.weights.log_kappa.dtype
+        self.judge = Judge(shipped_tensors("judge")).to(*like)
+        self.progress = frozen(Progress(), "progress").to(*like)
+        self.draft_weights = frozen(Weights(None, DRAFT), "draft").to(*like) if self.draft else None
 
     @property
     def kappa(self) -> Tensor:
@@ -147,7 +159,7 @@ class NeuralBMS(Estimator):
             "site",
         )
         names += ("reject_interference",) * (not self.reject_interference)
-        names += ("exact_gradients",) * self.exact_gradients
+        names += ("exact_gradients",) * self.exact_gradients + ("draft",) * self.draft
         return {name: getattr(self, name) for name in names} | {
             "pretrained": False,
             "prior_variance": None if self.learn_prior else self.prior_variance,
@@ -175,13 +187,13 @@ class NeuralBMS(Estimator):
         return twin
 
     def stages(self, signs: Tensor, snr_db: float | Tensor | None) -> Iterator[Stage]:
-        """The estimate after each trained layer in turn, for samples `[B, M, T]`."""
+        """The estimate after each trained layer that follows the draft, for samples `[B, M, T]`."""
         with full_precision(signs):
-            layers, posterior = unrolled(self, signs, snr_db)
-            state = layers.start(posterior)
-        for layer in range(min(self.num_layers, NUM_LAYERS)):
+            schedule, posterior = scheduled(self, signs, snr_db)
+            state = schedule.drafted(posterior)
+        for layer in range(schedule.first_full_layer, min(self.num_layers, NUM_LAYERS)):
             with full_precision(signs):
-                state = layers.step(layer, posterior, state)
+                state = schedule.full.step(layer, posterior, state)
             yield _stage(posterior, state)
 
     def _search_operator(self) -> MIMOOperator:
@@ -189,24 +201,29 @@ class NeuralBMS(Estimator):
         site = None if weights is None else self.weights.site
         return operator if site is None else site.calibrated(operator)
 
-    def _layers(self, sensing: Sensing, known_snr: bool) -> Layers:
+    def _schedule(self, sensing: Sensing, known_snr: bool) -> Schedule:
         expected = (self.num_paths or _USUAL_PATHS) if known_snr and not self.learn_prior else None
-        return Layers(
-            self.weights,
-            sensing,
-            self._widths,
-            self.max_paths or _usual_max_paths(self.operator),
-            self.false_alarm_rate,
-            self.tolerance,
-            expected,
+        layers = partial(
+            Layers,
+            sensing=sensing,
+            widths=self._widths,
+            max_paths=self.max_paths or _usual_max_paths(self.operator),
+            false_alarm_rate=self.false_alarm_rate,
+            tolerance=self.tolerance,
+            expected_paths=expected,
         )
+        is_large = self.operator.num_rx * self.operator.num_columns >= LEAST_DRAFTED_ENTRIES
+        drafts = is_large and self.num_layers > 1 and not (self.site or self.fixed_depth)
+        draft = layers(self.draft_weights) if drafts and self.draft_weights else None
+        return Schedule(layers(self.weights), draft, self.progress, self.num_layers)
 
     def _extra_entries(self) -> int:
         """Some N×N matrices, for pilots that are not orthogonal."""
         return 6 * self.operator.num_columns**2
 
     def _reviewer(self, sensing: Sensing, known_snr: bool) -> Reviewer:
-        layers = self._layers(sensing, known_snr)
+        schedule = self._schedule(sensing, known_snr)
+        layers = schedule.full
         sharp = SharpPaths(layers.explain, self.false_alarm_rate, self.num_paths)
         witnesses = Witnesses(layers, sensing, thorough=not self.fixed_depth)
         rejection = None
@@ -214,7 +231,7 @@ class NeuralBMS(Estimator):
             interference = Interference(witnesses.space, self.operator.num_rx)
             if interference.has_room:
                 rejection = Rejection(layers, self.num_layers, interference)
-        return Reviewer(layers, self.num_layers, sharp, witnesses, self.judge, rejection)
+        return Reviewer(schedule, sharp, witnesses, self.judge, rejection)
 
     def _prepare(self, sensing: Sensing, known_snr: bool) -> Solver:
         return partial(self._solve, self._reviewer(sensing, known_snr))
@@ -222,7 +239,7 @@ class NeuralBMS(Estimator):
     def _solve(self, review: Reviewer, posterior: Posterior) -> Estimate:
         fields = review(posterior)._asdict()
         (rays, errors, _), _ = fields.pop("found"), fields.pop("suspect")
-        slots = self.num_paths or max(_SLOTS, review.layers.max_paths)
+        slots = self.num_paths or max(_SLOTS, review.schedule.full.max_paths)
         return make_estimate(
             self.operator, rays.gains, rays.directions, errors=errors, num_slots=slots, **fields
         )
@@ -240,8 +257,7 @@ class NeuralBMS(Estimator):
 
     def _check_fit(self, estimate: Estimate) -> None:
         if not self.weights.is_fresh and (remarks := estimate.remarks()):
-            text = f"{'. Besides, '.join(remarks)}. check_hardware may name the cause"
-            warnings.warn(text, MisfitWarning, stacklevel=3)
+            fit.warn(remarks)
 
     def _check_scale(
         self, sensing: Sensing, signs: Tensor, amplitude: Tensor, estimate: Estimate
@@ -249,20 +265,16 @@ class NeuralBMS(Estimator):
         """It copes with any scale."""
 
 
-def unrolled(
+def scheduled(
     estimator: NeuralBMS, signs: Tensor, snr_db: float | Tensor | None
-) -> tuple[Layers, Posterior]:
+) -> tuple[Schedule, Posterior]:
     """Its layers, and samples `[B, M, T]` as those take them."""
     sensing = estimator._sensing()
     amplitude = _checks.amplitude(0.0 if snr_db is None else snr_db, signs)
     if estimator.exact_gradients:
         amplitude = tied(amplitude, [*estimator.weights.parameters()])
     posterior = Posterior.of(sensing, signs, amplitude, estimator.prior_variance)
-    return estimator._layers(sensing, snr_db is not None), posterior
-
-
-def _judge(like: Tensor) -> Judge:
-    return Judge(shipped_tensors("judge")).to(like.device, like.dtype)
+    return estimator._schedule(sensing, snr_db is not None), posterior
 
 
 def _usual_max_paths(operator: MIMOOperator) -> int:

@@ -5,6 +5,8 @@ from pathlib import Path
 import safetensors.torch
 from torch import Tensor
 
+from torchbms._tensors import Module
+
 PRETRAINED = ("neural", "unrolled-bmsgrasp", "unrolled-bmsgrahtp", "gridless")
 
 # A wheel carries the weights inside the package; a checkout keeps them beside it.
@@ -28,3 +30,13 @@ def shipped_weights(name: str, module: str) -> dict[str, Tensor]:
     return {
         key.removeprefix(prefix): value for key, value in tensors.items() if key.startswith(prefix)
     }
+
+
+def frozen(module: Module, name: str) -> Module:
+    """With these shipped weights, as buffers that no optimiser or checkpoint sees."""
+    for key, value in shipped_tensors(name).items():
+        path, _, leaf = key.rpartition(".")
+        owner = module.get_submodule(path)
+        delattr(owner, leaf)
+        owner.register_buffer(leaf, value, persistent=False)
+    return module

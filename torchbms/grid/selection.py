@@ -11,7 +11,7 @@ from torchbms.grid.bands import Bands
 from torchbms.grid.coherence import TIE
 from torchbms.inference.posterior import Support
 
-_SHORT_POOL, _FOLD = 256, 8
+_FOLD = 8
 
 
 class TopK:
@@ -53,8 +53,8 @@ class BandMaxima(TopK):
         pool = min(count * self.bands.lobe_cells, size.shape[1])
         if self.exhaustive:
             return self._search(size, x, count, max(count, pool // 4), size.shape[1])
-        # With many axes a lobe has hundreds of cells, and a part of the pool usually settles it.
-        first = min(pool, max(_SHORT_POOL, count, pool // 16)) if self.may_sync else pool
+        # A part of the pool usually settles it.
+        first = min(pool, max(5 * count, pool // 12)) if self.may_sync else pool
         return self._search(size, x, count, first, pool)
 
     def _search(

@@ -14,6 +14,7 @@ from torchbms.physics.adc import ADC, ROOT2
 from torchbms.physics.few_bit import IdealADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.probit import Likelihood
+from torchbms.physics.spreading import Identity
 
 _FULL_SIZE = 64 * 80  # samples in the paper's setting
 _MOST_TABULATED = 2**18  # entries of the grid's factors
@@ -51,6 +52,16 @@ class Sensing:
         """The same without the ADC."""
         twin = copy.copy(self)
         twin.adc, twin.atom_information = IdealADC(), self.atom_energy.mean()
+        return twin
+
+    def despread(self) -> "Sensing":
+        """The same for `Y Sᴴ` over the energy of a pilot, which orthogonal pilots make H itself."""
+        twin, sent = self.unquantized(), self.spreading.column_energy()
+        twin.spreading = Identity(self.pilots)
+        twin.atom_energy, twin.atom_information = (
+            self.atom_energy / sent,
+            twin.atom_information / sent,
+        )
         return twin
 
     def with_fit_steps(self, fit_steps: int) -> "Sensing":

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbms._batching import chunks, concatenate, take
-from torchbms._tensors import as_complex, as_real
+from torchbms._tensors import as_complex, as_real, free_to_read
 
 
 class Tangents(NamedTuple):
@@ -53,10 +54,13 @@ class Tangents(NamedTuple):
         """Jᵀ diag(weights) J, `[B, P K, P K]`, for weights `[B, M, T, 2]` on I and Q."""
         batch, length, num_kinds, num_paths = self.tx.shape
         pair_bytes = (num_kinds * num_paths) ** 2 * self.rx.element_size()
-        pieces = chunks(batch, 4 * pair_bytes * max(length, self.rx.shape[1]), self.rx)
+        pieces = chunks(batch, 8 * pair_bytes * max(length, self.rx.shape[1]), self.rx)
         if len(pieces) == 1:
             return self._gram(weights)
-        return concatenate([take(self, piece)._gram(weights[piece]) for piece in pieces])
+        # Samples with about as many paths go together, so that few empty slots are summed.
+        order = self._slots_in_use().argsort(stable=True)
+        parts = (take((self, weights), order[piece]) for piece in pieces)
+        return take(concatenate([part._gram(its) for part, its in parts]), order.argsort())
 
     def white_gram(self) -> Tensor:
         """Jᵀ J, which is the entrywise product of one small matrix per side."""
@@ -67,11 +71,19 @@ class Tangents(NamedTuple):
             product = product * (side.mH @ side.index_select(2, columns)).index_select(1, columns)
         return product.real
 
+    def _slots_in_use(self) -> Tensor:
+        """Up to the last one with a tangent, and at least 1: `[B]`."""
+        used = self.scale[:, : self.rx.shape[2]] != 0
+        return (used * torch.arange(used.shape[1], device=used.device)).amax(1) + 1
+
     def _gram(self, weights: Tensor) -> Tensor:
         # w_I Re(d)² + w_Q Im(d)² = (w_I + w_Q) |d|² / 2 + (w_I - w_Q) Re(d²) / 2
         in_phase, quadrature = weights.unbind(-1)
         both = torch.stack([in_phase + quadrature, in_phase - quadrature], 1).flatten(0, 1)
         tx, (paths, entries, ordered) = self.tx, self.layout.pairs
+        num_pairs = paths.shape[1]
+        if free_to_read(tx):
+            paths = paths[:, : math.comb(int(self._slots_in_use().max()) + 1, 2)]
         # With many paths and long pilots, the pairs of a single sample would not fit in memory.
         slot_bytes = tx.shape[0] * math.prod(tx.shape[2:]) ** 2 * tx.element_size()
         parts = (
@@ -79,7 +91,8 @@ class Tangents(NamedTuple):
             for slots in chunks(tx.shape[1], slot_bytes, tx)
         )
         terms = reduce(torch.add, parts).mul_(_path_pairs(self.rx.unsqueeze(2), paths))
-        sums = _weighted_sums(self.layout.taper_pairs, terms).flatten(1)
+        sums = _weighted_sums(self.layout.taper_pairs, terms)
+        sums = pad(sums, (0, num_pairs - paths.shape[1])).flatten(1)
         scales = _products(self.scale.unsqueeze(2), self.scale.unsqueeze(1))
         halves = sums.index_select(1, entries).view_as(scales) * scales
         gram = halves.real.unflatten(0, (-1, 2)).mean(1)
@@ -90,7 +103,7 @@ class _Pairs(NamedTuple):
     """The Hessian is symmetric, so only pairs of paths k ≥ l are summed.
 
     Attributes:
-        paths: Every k, and then every l.
+        paths: Every k and every l, `[2, pairs]`, with those of the first slots first.
         entries: Where the sum of each pair of parameters stands.
         ordered: Which pairs of parameters have such a sum, `[P K, P K]`.
     """
@@ -131,12 +144,12 @@ class Layout:
         path = self.entries % num_paths
         block = ((taper[:, None] * num_tapers + taper) * num_kinds + kind[:, None]) * num_kinds
         entries = (block + kind) * paths.shape[1] + (path * (path + 1) // 2)[:, None] + path
-        return _Pairs(paths.flatten(), entries.flatten(), path[:, None] >= path)
+        return _Pairs(paths, entries.flatten(), path[:, None] >= path)
 
 
 def _path_pairs(factor: Tensor, paths: Tensor) -> Tensor:
     """`_products` of `[B, L, S, K]` for these pairs of paths: `[2B, L, S, S, pairs]`."""
-    left, right = factor.gather(3, paths.expand(*factor.shape[:3], -1)).chunk(2, 3)
+    left, right = factor.gather(3, paths.flatten().expand(*factor.shape[:3], -1)).chunk(2, 3)
     return _products(left.unsqueeze(3), right.unsqueeze(2))
 
 

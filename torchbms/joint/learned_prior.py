@@ -1,18 +1,21 @@
-"""The paths and the network of `NeuralBMS`, as a denoiser of each user's response.
+"""What corrects the Gaussian estimate of each user's response: `NeuralBMS`, or a user's denoiser.
 
-The subcarriers stand for its transmit array, so a delay is a direction.
+For the first, the subcarriers stand for its transmit array, so a delay is a direction.
 """
 
 import math
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from torchbms._tensors import as_real, energy, power
 from torchbms.diffuse.explain import Explainer, Known
 from torchbms.diffuse.weights import LEAST_ETA, Weights
 from torchbms.grid.bands import fixed_widths
 from torchbms.inference.posterior import Sensing
 from torchbms.messages.gaussian import Message
+from torchbms.messages.user_prior import UserPrior
 from torchbms.offgrid.chart import Rays
 from torchbms.physics.arrays import Array
 from torchbms.physics.few_bit import IdealADC
@@ -21,6 +24,10 @@ from torchbms.physics.spreading import Identity, Spreading
 
 _MOST_SUBCARRIERS = 288  # a wider band is cut into segments, so the cost grows linearly
 _MAX_PATHS, _FIT_STEPS, _FALSE_ALARM_RATE = 16, 2, 0.1
+# The network and the Gaussian prior err in different places, so their mean beats both. Far above
+# the noise the Gaussian one is the better alone: the network's weight halves at this SNR per entry.
+_WEIGHT, _HALVING_SNR = 0.55, 100.0
+_MOST_SHARE = 0.9
 
 
 class Segment(MIMOOperator):
@@ -37,8 +44,15 @@ class Segment(MIMOOperator):
         return Identity(self.pilots if like is None else self.pilots.to(like))
 
 
+class Correction(Protocol):
+    """A second opinion on responses `[B, M, K]`."""
+
+    def __call__(self, noisy: Message, estimate: Message, /) -> Tensor:
+        """What to add to an `estimate` of them, given a view of them in white noise."""
+
+
 class LearnedPrior:
-    """For one array and band."""
+    """The paths and the network of `NeuralBMS`, for one array and band."""
 
     def __init__(
         self, weights: Weights, segment: Segment, num_subcarriers: int, may_sync: bool
@@ -52,7 +66,6 @@ class LearnedPrior:
         ]
 
     def __call__(self, noisy: Message, estimate: Message) -> Tensor:
-        """For responses `[B, M, K]` in white noise, and an earlier estimate of them."""
         parts, end = [], 0
         for start in self.starts:
             band = slice(start, start + self.length)
@@ -62,4 +75,25 @@ class LearnedPrior:
             fit = self.explain(0, seen, samples, Known(known, known, nothing, None))
             parts.append(fit.channel[..., end - start :])
             end = band.stop
-        return torch.cat(parts, -1)
+        snr = power(estimate.mean).mean((1, 2)) / (2 * noisy.variance)
+        weight = _WEIGHT / (1 + snr / _HALVING_SNR)
+        return (torch.cat(parts, -1) - estimate.mean) * weight[:, None, None]
+
+
+class OwnPrior(NamedTuple):
+    """A user's denoiser. It sees each response at the energy that it expects."""
+
+    prior: UserPrior
+
+    def __call__(self, noisy: Message, estimate: Message) -> Tensor:
+        size, left = noisy.mean[0].numel(), noisy.mean - estimate.mean
+        own_share = (estimate.variance / noisy.variance).clamp(max=_MOST_SHARE)
+        # Wrong decisions add to the noise, and show in what the estimate leaves.
+        noise = (2 * noisy.variance).maximum(energy(left) / (size * (1 - own_share)))
+        scale = ((energy(estimate.mean) + 2 * size * estimate.variance) / self.prior.energy).sqrt()
+        denoised = self.prior(noisy._replace(variance=noise / 2), scale)
+        # The weight of least squared error, by Stein's unbiased estimate of it.
+        change = denoised.mean - estimate.mean
+        overlap = (as_real(left) * as_real(change)).sum((1, 2, 3))
+        gain = overlap - size * noise * (denoised.share - own_share)
+        return change * (gain / (energy(change) + noise)).clamp(0, 1)[:, None, None]

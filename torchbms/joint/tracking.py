@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbms._tensors import power, untracked
-from torchbms.joint.learned_prior import LearnedPrior
+from torchbms.joint.learned_prior import Correction
 from torchbms.joint.response import Expansion, time_basis
 from torchbms.joint.scattering import Scatterers, Scattering
 from torchbms.joint.soft_pilots import SoftPilots, weighted_residual
@@ -19,9 +19,6 @@ from torchbms.physics.arrays import Array
 _MOST_TERMS = 4
 _PILOT_STEPS = 3
 _UNFITTED = 0.5  # about this share of a stream lies at delays that no user is expected to have
-# The two priors err in different places, so their mean beats both. Far above the noise the
-# Gaussian one is the better alone: the weight of the other halves at this SNR per entry.
-_LEARNED_WEIGHT, _LEARNED_SNR = 0.55, 100.0
 
 
 class Tracked(NamedTuple):
@@ -54,7 +51,7 @@ class Tracker:
     """For one frame and array."""
 
     def __init__(
-        self, symbols: Constellation, rx: Array, learned: LearnedPrior, may_sync: bool
+        self, symbols: Constellation, rx: Array, learned: Correction, may_sync: bool
     ) -> None:
         self.symbols, self.learned, self.may_sync = symbols, learned, may_sync
         self.frame, like = symbols.frame, symbols.pilots.real
@@ -172,10 +169,7 @@ class Tracker:
         noisy = estimate + data.pull[..., :users] * step[:, None, None]
         noise = data.energy[:, :users] * step**2
         maps = [terms.permute(0, 3, 2, 1).flatten(0, 1) for terms in (noisy, estimate)]
-        cleaned = self.learned(
+        correction = self.learned(
             Message(maps[0], noise.flatten()), Message(maps[1], known.error.flatten())
         )
-        snr = power(estimate).mean((1, 2)) / (2 * noise)
-        weight = _LEARNED_WEIGHT / (1 + snr / _LEARNED_SNR)
-        cleaned = cleaned.unflatten(0, (-1, users)).permute(0, 3, 2, 1)
-        return (cleaned - estimate) * weight[:, None, None]
+        return correction.unflatten(0, (-1, users)).permute(0, 3, 2, 1)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchbms._tensors import phasor, power
+from torchbms._tensors import as_complex, as_real, phasor, power
 from torchbms.physics.operator import MIMOOperator
 
 # Which of three free choices decide whether an axis is shifted. Up to three axes get all their
@@ -20,11 +20,11 @@ Shift = tuple[int, ...]
 class Lattice:
     """Copies of a grid `[features, B, *shape]`, each moved by half a cell along some of `dims`."""
 
-    def __init__(self, dims: Sequence[int]) -> None:
+    def __init__(self, dims: Sequence[int], oversampled: bool = True) -> None:
         self.dims = list(dims)
         self.shifts: list[Shift] = [
             tuple(sum(bits[k] for k in choice) % 2 for choice in _CHOICES[: len(dims)])
-            for bits in itertools.product((0, 1), repeat=min(3, len(dims)))
+            for bits in itertools.product(range(1 + oversampled), repeat=min(3, len(dims)))
         ]
 
     def pooled(self, copies: Tensor) -> Tensor:
@@ -51,15 +51,16 @@ class Lattice:
 class AngleFrame:
     """A tight frame, which takes only the phases of a calibration.
 
-    Maps are `[B, copies, M, C]`, and a map's last two axes unfold into `shape`.
+    Maps are `[B, copies, M, C]`, and a map's last two axes unfold into `shape`. Unless it is
+    `oversampled` there is one copy, and the frame is the DFT.
     """
 
-    def __init__(self, operator: MIMOOperator) -> None:
+    def __init__(self, operator: MIMOOperator, oversampled: bool = True) -> None:
         self.axes, self.columns, like = operator.axes, operator.columns, operator.pilots
         self.shape = tuple(axis.size for axis in self.axes)
         # Along the polarisations the map holds sums and differences, which the prior then pools.
         angular = [k for k, a in enumerate(self.axes) if (a.continuous or a.shared) and a.size > 1]
-        self.lattice = Lattice([2 + k for k in angular])
+        self.lattice = Lattice([2 + k for k in angular], oversampled)
         self._dims = [k - len(self.shape) for k in angular]
         self._column_dims = [k - len(self.shape) for k in angular if k >= operator.rx.num_axes]
 
@@ -77,6 +78,7 @@ class AngleFrame:
         self._ramps = (
             phasor(turns).view(shifts, *matrix) * gains * power(gains).clamp(min=1e-12).rsqrt()
         )
+        self._back = self._ramps.conj_physical() / shifts
         self._tapered_ramps = self._ramps * (taper * taper.square().mean().rsqrt()).view(matrix)
 
     def analyze(self, channel: Tensor, tapered: bool = False) -> Tensor:
@@ -89,7 +91,7 @@ class AngleFrame:
     def synthesize(self, x: Tensor) -> Tensor:
         """The inverse of `analyze`."""
         spun = _unitary(self.unfolded(x), self._dims, True).reshape(x.shape)
-        return self.columns.from_ramps((spun * self._ramps.conj()).mean(1)).flip(1)
+        return self.columns.from_ramps(as_complex(as_real(spun * self._back).sum(1))).flip(1)
 
     def analyze_columns(self, matrices: Tensor) -> Tensor:
         """`analyze` for each row of `[B, R, C]` alone."""

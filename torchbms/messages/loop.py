@@ -10,15 +10,17 @@ A belief has not seen the sample that it predicts, so its likelihood is a leave-
 
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
+import torch
 from torch import Tensor
 
+from torchbms._tensors import as_real
 from torchbms.messages.gaussian import Message, along
 from torchbms.physics.probit import Likelihood
 
 Found = TypeVar("Found", covariant=True)
 Signal = TypeVar("Signal", covariant=True)
 
-_LEAST_CURVATURE = 1e-3
+_LEAST_CURVATURE, _TINY = 1e-3, 1e-12
 
 
 class Observed(Protocol):
@@ -91,6 +93,18 @@ def belief_likelihood(observed: Observed, belief: Message) -> Likelihood:
     """That of the belief's mean, with its variance added to the noise."""
     spread = along(1 + belief.variance, belief.mean).sqrt()
     return observed.likelihood(belief.mean, spread[..., None])
+
+
+def saturation(observed: Observed, belief: Message) -> Tensor:
+    """The share of the information on the amplitude that clipping takes away, `[B]`.
+
+    It is 0 where all samples weigh alike, so that pseudo-samples in white noise are exact, and near
+    1 where only zero crossings count. Beams that sweep past a line of sight saturate a few slots.
+    """
+    weights = belief_likelihood(observed, belief).curvature.flatten(1)
+    squares = as_real(belief.mean).square().flatten(1)
+    along_signal, evenly = torch.linalg.vecdot(weights, squares), weights.mean(1) * squares.sum(1)
+    return (1 - (along_signal + _TINY) / (evenly + _TINY)).clamp(min=0)
 
 
 def _total_variance(terms: Likelihood, belief: Message) -> Tensor:

@@ -64,28 +64,37 @@ class _ByModes:
 
 
 class PilotStep:
-    """The `Mixing` between samples `[B, M, T]` and channels `[B, M, C]`."""
+    """The `Mixing` between samples `[B, M, T]` and channels `[B, M, C]`.
 
-    def __init__(self, sensing: Sensing, frame: AngleFrame) -> None:
-        self.spreading, self.frame = sensing.spreading, frame
+    It levels the noise over the cells of the frame, unless the prior can only take it as `white`.
+    """
+
+    def __init__(self, sensing: Sensing, frame: AngleFrame, white: bool = False) -> None:
+        self.spreading, self.frame, self.white = sensing.spreading, frame, white
         self.row_energy = self.spreading.column_energy()
         self.orthogonal = self.spreading.is_orthogonal(1e-4)
         if not self.orthogonal:
             self.gram = self.spreading.gram()
             self.filter = (_ByModes if self.spreading.is_fixed() else _ByInverse)(self.gram, frame)
 
+    def despread(self, samples: Message) -> Message:
+        """The channel in white noise, if the pilots are orthogonal."""
+        scale = self.row_energy.reciprocal()
+        return Message(self.spreading.despread(samples.mean) * scale, samples.variance * scale)
+
     def to_unknowns(self, samples: Message, told: Message) -> Noisy:
         """The channel in white noise, and each transmit cell's precision over the mean."""
         if self.orthogonal:
-            channel = self.spreading.despread(samples.mean) / self.row_energy
-            return Noisy(Message(channel, samples.variance / self.row_energy))
+            return Noisy(self.despread(samples))
         filtered = self._filtered(samples, told)
         response = filtered.response()
         gain = response.mean((1, 2))
-        sharpness = (response / gain[:, None, None]).clamp(min=_LEAST_SHARPNESS)[:, :, None]
         innovation = filtered.values / gain[:, None, None]
-        excess = self.frame.synthesize(self.frame.analyze(innovation) * (1 - 1 / sharpness))
         noise = samples.variance * filtered.kept / gain
+        if self.white:
+            return Noisy(Message(told.mean + innovation, noise))
+        sharpness = (response / gain[:, None, None]).clamp(min=_LEAST_SHARPNESS)[:, :, None]
+        excess = self.frame.synthesize(self.frame.analyze(innovation) * (1 - 1 / sharpness))
         return Noisy(Message(told.mean + innovation - excess, noise), sharpness)
 
     def to_samples(self, samples: Message, told: Message) -> Denoised:

@@ -141,8 +141,15 @@ class Residual(NamedTuple):
     def lone_expansion(self, posterior: Posterior, rays: Rays) -> tuple[Tensor, Tensor]:
         """The same with only the diagonal of the curvature, `[B, K]`."""
         rx, tx = posterior.factors(rays.directions)
+        return self._gradient(rx, tx, rays), self._diagonal(posterior, rx, tx, rays)
+
+    def lone_curvature(self, posterior: Posterior, rays: Rays) -> Tensor:
+        """That diagonal alone."""
+        return self._diagonal(posterior, *posterior.factors(rays.directions), rays)
+
+    def _diagonal(self, posterior: Posterior, rx: Tensor, tx: Tensor, rays: Rays) -> Tensor:
         own = power(rx).sum(1) * power(tx).sum(1) * self.weight[:, None]
-        return self._gradient(rx, tx, rays), own * rays.used + self._floor(posterior, own)
+        return own * rays.used + self._floor(posterior, own)
 
     def _gradient(self, rx: Tensor, tx: Tensor, rays: Rays) -> Tensor:
         return torch.linalg.vecdot(rx, self.score @ tx.conj_physical(), dim=1) * rays.used
@@ -199,9 +206,10 @@ def _shadow(sensing: Sensing, nats: Tensor) -> Tensor:
     @untracked()
     def of_pilots() -> tuple[Tensor, Tensor]:
         beam = sensing.columns.steering(sensing.grid_directions[1][:1])
-        slots = power(sensing.spreading.transmit(beam.mH)) + torch.finfo(nats.dtype).eps
+        spreading = sensing.operator.spreading()
+        slots = power(spreading.transmit(beam.mH)) + torch.finfo(nats.dtype).eps
         lit = sensing.operator.num_rx * slots.sum().square() / slots.square().sum()
-        return sensing.spreading.orthogonality_error(), _SHADOW_PER_NAT / lit
+        return spreading.orthogonality_error(), _SHADOW_PER_NAT / lit
 
     leakage, rate = sensing.shared("shadow", of_pilots)
     return torch.addcmul(leakage, rate, nats.sum(1, keepdim=True)).clamp(*_SHADOW)

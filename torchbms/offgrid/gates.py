@@ -25,7 +25,7 @@ def shrink_marginal(
     posterior: Posterior, rays: Rays, residual: Residual, threshold: Tensor
 ) -> Rays:
     """Shrink a path at the threshold to 0.6, as it may be noise; a few nats above, by nothing."""
-    _, own = residual.lone_expansion(posterior, rays)
+    own = residual.lone_curvature(posterior, rays)
     unbiased = rays.gains * (1 + 2 / (posterior.prior_variance[:, None] * own))
     price = prices(posterior, rays, rays, threshold)
     excess = (power(unbiased) * own / 2 - price).clamp(0, 60)

@@ -10,12 +10,25 @@ from torch import Tensor
 from torchbms._tensors import as_real
 from torchbms.grid.selection import BandMaxima
 from torchbms.inference.newton import factorize, solve
-from torchbms.inference.posterior import Posterior
+from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.detection import PROPOSALS, Evidence, Residual, prices, prune, trials
 from torchbms.offgrid.refine import PathObjective
+from torchbms.physics.adc import ROOT2
 
 _DAMPING = 1e-3
+_WIDE_PRIOR = 200.0  # times the noise in one gain
+
+
+def gaussian_posterior(
+    sensing: Sensing, samples: tuple[Tensor, Tensor], total: Tensor
+) -> Posterior:
+    """For samples and their noise variance `[B]`. Its prior is wider than the whole |H|², `total`."""
+    values, variance = samples
+    amplitude = variance.rsqrt()
+    readings = as_real(values) * (amplitude / ROOT2)[:, None, None, None]
+    wide = total + _WIDE_PRIOR * variance / sensing.atom_energy.mean()
+    return Posterior(sensing, readings, amplitude, wide)
 
 
 def search_round(
@@ -23,11 +36,12 @@ def search_round(
 ) -> Rays:
     """Add the band maxima that stand out from what `rays` leave, refine all, and prune."""
     may_sync = posterior.sensing.may_sync
-    rays = _refined(posterior, rays, 1)
+    if not may_sync or rays.used.any():
+        rays = _refined(posterior, rays, 1)
     residual = Residual.of(posterior, rays)
     # What is left acts as noise on a path, whether it is noise or diffuse.
     threshold = threshold * as_real(residual.score).square().mean((1, 2, 3)).clamp(min=1)
-    _, curvature = residual.lone_expansion(posterior, rays)
+    curvature = residual.lone_curvature(posterior, rays)
     proposals = trials(posterior, residual, select, rays, curvature, threshold, max_paths)
     grown = _refined(
         posterior, rays.joined(proposals).packed(may_sync), posterior.sensing.fit_steps

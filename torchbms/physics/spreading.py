@@ -38,7 +38,7 @@ class Spreading:
                 return dft(spectrum, inverse=True)
             case "dft":
                 return dft(channel, self.length)
-        return channel @ self.pilots
+        return channel.contiguous() @ self.pilots  # one product for the whole batch
 
     def despread(self, samples: Tensor) -> Tensor:
         """Y Sᴴ, the adjoint of `transmit`."""

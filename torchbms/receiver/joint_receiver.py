@@ -15,20 +15,26 @@ from torchbms._memory import keep_freed_blocks
 from torchbms._precision import full_precision
 from torchbms._tensors import free_to_read, needs_gradient, on_device, untracked
 from torchbms.diffuse.weights import Weights
+from torchbms.estimators.base import Estimator
 from torchbms.estimators.neural import NeuralBMS
+from torchbms.estimators.plug_and_play import PlugAndPlay
 from torchbms.estimators.shipped import shipped_weights
 from torchbms.inference.execution import lean, remembered
 from torchbms.inference.gradients import check_transforms, may_recompute, recomputed, tied
 from torchbms.inference.results import gatherable
-from torchbms.joint.learned_prior import LearnedPrior, Segment
+from torchbms.joint.learned_prior import Correction, LearnedPrior, OwnPrior, Segment
 from torchbms.joint.rounds import Rounds
 from torchbms.joint.sampling import Sampler
-from torchbms.joint.schedule import CERTAIN, Decoder, Schedule
+from torchbms.joint.schedule import CERTAIN, FIRST_LEARNED, Decoder, Schedule
 from torchbms.joint.symbols import Constellation
 from torchbms.joint.tracking import Tracker
+from torchbms.messages.user_prior import Denoiser, UserPrior
+from torchbms.messages.wiener import Covariance
 from torchbms.physics.adc import ADC, ROOT2, OneBitADC
 from torchbms.physics.arrays import ULA, Array
 from torchbms.physics.frame import Frame
+
+AnyPrior = NeuralBMS | PlugAndPlay | Denoiser | Covariance
 
 PLAIN_OPTIONS = ("num_rounds", "tolerance", "fixed_depth", "reject_interference")
 _BYTES_PER_SAMPLE = 160  # of working memory, in float32
@@ -80,7 +86,9 @@ class JointReceiver(nn.Module):
         frame: Where the pilots and the data lie.
         rx_array: A `ULA` or `UPA`, or the size of a half-wavelength ULA.
         adc: One bit by default. Thresholds per sample include the cyclic prefixes.
-        prior: A `NeuralBMS` of any size, whose weights it shares; by default the shipped ones.
+        prior: A `NeuralBMS` of any size, whose weights it shares; by default the shipped ones. Or
+            a `PlugAndPlay`, or what that takes, for one user's response on M antennas and K
+            subcarriers, `[B, M, K]`. It counts as far as the samples bear it out, from round 4 on.
         num_rounds: Most rounds of estimation and detection. The first uses the pilots alone.
         tolerance: A slot stops once a round moves `log(1 + SINR)` by less, summed over users.
         fixed_depth: On an accelerator, run every round and read nothing back.
@@ -94,7 +102,7 @@ class JointReceiver(nn.Module):
         rx_array: Array | int,
         adc: ADC | None = None,
         *,
-        prior: NeuralBMS | None = None,
+        prior: AnyPrior | None = None,
         num_rounds: int = 10,
         tolerance: float = 0.04,
         fixed_depth: bool = False,
@@ -113,7 +121,9 @@ class JointReceiver(nn.Module):
         self.tolerance = tolerance and _checks.positive("tolerance", tolerance)
         self.fixed_depth, self.reject_interference = fixed_depth, reject_interference
         self.segment = Segment(rx, frame.num_subcarriers, pilots)
-        self.weights = _weights_of(prior, pilots.real)
+        self.weights = _weights_of(prior, (rx.size, frame.num_subcarriers), pilots.real)
+        if isinstance(self.weights, UserPrior) and num_rounds <= FIRST_LEARNED:
+            raise ValueError(f"the prior first runs in round {FIRST_LEARNED + 1}; raise num_rounds")
 
     @property
     def rx_array(self) -> Array:
@@ -166,6 +176,8 @@ class JointReceiver(nn.Module):
         inputs = self._flat(signs, antenna_snr_db, channel, prior_llrs)
         given = [*(value for value in inputs if value is not None), self.frame.pilots]
         exact = needs_gradient(*given, *self.buffers()) or getattr(self, "_is_replica", False)
+        # A user's function may hold weights that no module lists.
+        exact |= torch.is_grad_enabled() and isinstance(self.weights, UserPrior)
         weights = [weight for weight in self.weights.parameters() if needs_gradient(weight)]
         weights = weights if channel is None else []
         run = partial(self._run, decoder=decoder, times=times)
@@ -229,7 +241,11 @@ class JointReceiver(nn.Module):
 
     def _prepared(self, may_sync: bool) -> Schedule:
         symbols = Constellation(self.frame)
-        learned = LearnedPrior(self.weights, self.segment, self.frame.num_subcarriers, may_sync)
+        learned: Correction = (
+            OwnPrior(self.weights)
+            if isinstance(self.weights, UserPrior)
+            else LearnedPrior(self.weights, self.segment, self.frame.num_subcarriers, may_sync)
+        )
         tracker = Tracker(symbols, self.rx_array, learned, may_sync)
         rounds = Rounds(symbols, tracker, Sampler(symbols, self.adc))
         reject = self.reject_interference and not self.fixed_depth and self.rx_array.size > 1
@@ -274,19 +290,25 @@ def check_options(names: Iterable[str], *others: str) -> None:
             raise ValueError(f"this receiver has no option '{name}'; it takes {', '.join(known)}")
 
 
-def _weights_of(prior: NeuralBMS | None, like: Tensor) -> Weights:
+def _weights_of(
+    prior: AnyPrior | None, shape: tuple[int, int], like: Tensor
+) -> Weights | UserPrior:
     if prior is None:
         weights = Weights(None)
         weights.load_state_dict(shipped_weights("neural", "weights."))
         return weights.to(like)
+    if isinstance(prior, PlugAndPlay):
+        return UserPrior(prior.prior.denoiser, shape, prior.prior.stated_energy)
+    if not isinstance(prior, Estimator):
+        return UserPrior(prior, shape)
     if not isinstance(prior, NeuralBMS):
-        raise TypeError(f"prior must be a NeuralBMS, got {type(prior).__name__}")
+        raise TypeError(f"prior must be a NeuralBMS or a PlugAndPlay, got {type(prior).__name__}")
     if prior.site:
         raise ValueError("the prior of a site is not supported here; it is tied to its own pilots")
-    own = prior.weights.log_kappa
-    if (own.device, own.dtype) != (like.device, like.dtype):
+    kappa = prior.weights.log_kappa
+    if (kappa.device, kappa.dtype) != (like.device, like.dtype):
         raise ValueError(
-            f"the prior is {own.dtype} on {own.device}, but the frame {like.dtype} on "
+            f"the prior is {kappa.dtype} on {kappa.device}, but the frame {like.dtype} on "
             f"{like.device}; move one with .to()"
         )
     return prior.weights

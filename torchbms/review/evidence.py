@@ -15,11 +15,12 @@ from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.amplitude import PowerPrior, energy_per_snr
 from torchbms.messages.angle_frame import AngleFrame
 from torchbms.messages.gaussian import Message
-from torchbms.messages.loop import belief_likelihood, pseudo_noise, pseudo_samples_of
+from torchbms.messages.loop import pseudo_noise, pseudo_samples_of
 from torchbms.messages.row_space import RowSpace
+from torchbms.physics.probit import Likelihood
 from torchbms.physics.users import Users
 from torchbms.review.leftovers import Leftovers, leftovers
-from torchbms.review.sparse import SparsePrior
+from torchbms.review.sparse import MAX_PATHS, SparsePrior
 from torchbms.review.white import White, WhitePrior
 
 NUM_FACTS = 26
@@ -30,6 +31,7 @@ BLIND, UNLIT, ALIASED, STATED, SATURATION = 5, 6, 7, 8, 10
 _MOST_PROBES = 64
 # The share of diffuse power up to which paths alone are tried: below this many entries, and above.
 _SMALL, _MOST_DIFFUSE = 256, (0.3, 0.02)
+_UNSATURATED, _ONLY_NOISE = 0.7, 1.5
 
 
 class Evidence(NamedTuple):
@@ -87,9 +89,9 @@ class Witnesses:
         self.system = _system_facts(sensing, self.space, explain.denoise.frame)
 
     def __call__(
-        self, posterior: Posterior, state: State, least_error: Tensor
+        self, posterior: Posterior, state: State, terms: Likelihood, least_error: Tensor
     ) -> tuple[Estimates, Evidence]:
-        """For the layers' last state, and the squared error that its paths have at least."""
+        """For the layers' last state, its likelihood, and the least squared error of its paths."""
         operator, belief = posterior.sensing.operator, state.belief
         prior = PowerPrior.of(posterior, self.expected_paths)
         per_snr, size = energy_per_snr(posterior.sensing), energy(state.channel) + 1e-20
@@ -97,7 +99,6 @@ class Witnesses:
         implied = size / per_snr + belief.variance
         snr = prior.centre if prior.is_stated else implied
         expected, distance = snr * per_snr, (implied / snr).log() / 2
-        terms = belief_likelihood(posterior, belief)
         with untracked():
             left = leftovers(posterior, belief, terms, prior, self.space)
 
@@ -106,18 +107,15 @@ class Witnesses:
         diffuse = energy(state.channel - sharp) / size
         per_path = expected / (posterior.amplitude**2 * (self.expected_paths or 4))
         white = self.white(posterior, snr)
-        sparse = self.sparse(
-            posterior._replace(prior_variance=per_path),
-            state.channel,
-            diffuse < _MOST_DIFFUSE[state.channel[0].numel() > _SMALL] if self.thorough else None,
-        )
+        noise = pseudo_noise(terms, belief)
+        wanted = _may_be_sparse(state, diffuse, noise) if self.thorough else None
+        sparse = self.sparse(posterior._replace(prior_variance=per_path), state.channel, wanted)
         own = self._consistent(state.channel, pseudo_samples_of(terms, belief))
         channels = torch.stack([own, white.channel, sparse.channel], 1)
         hidden = None if self.space.is_orthogonal else self.space.hidden(channels)
         estimates = Estimates(channels, hidden, expected, white)
 
         doubt, total = state.amplitude_doubt(), 2 * belief.mean[0].numel()
-        noise = pseudo_noise(terms, belief)
         facts = [
             torch.full_like(snr, prior.is_stated),
             snr.log().clamp(-8, 14) / 4,
@@ -167,6 +165,18 @@ class Witnesses:
         count = self.space.rank * channel.shape[1]
         excess = self.space.inside(left.mean) / (2 * count) - left.variance * (1 + 2 / count.sqrt())
         return channel + step.lmmse(left, excess.clamp(min=0) / step.row_energy)[0]
+
+
+def _may_be_sparse(state: State, diffuse: Tensor, noise: Tensor) -> Tensor:
+    """Where a search for paths alone may do better than the layers, `[B]`.
+
+    On a large channel it cannot if they have more paths than it takes, or if they have fitted
+    theirs exactly and left only noise.
+    """
+    if state.channel[0].numel() <= _SMALL:
+        return diffuse < _MOST_DIFFUSE[0]
+    is_exact = (state.saturation < _UNSATURATED) & (state.noise < _ONLY_NOISE * noise)
+    return (diffuse < _MOST_DIFFUSE[1]) & ~is_exact & (state.shrinkage.sum(1) <= MAX_PATHS)
 
 
 def _system_facts(sensing: Sensing, space: RowSpace, frame: AngleFrame) -> Tensor:

@@ -1,6 +1,7 @@
 """The test of fit: leftovers against those of clean captures, for one capture and for a file."""
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
@@ -95,6 +96,16 @@ def finding(misfit: Tensor, count: Tensor, level: Tensor) -> str | None:
         f"{hit.numel()} captures: an interferer, a spur or correlated noise, or else late echoes "
         "or a fault of timing or carrier. What arrives from their directions is less sure"
     )
+
+
+def joined(remarks: list[str]) -> str:
+    """As one text."""
+    return ". Besides, ".join(remarks)
+
+
+def warn(remarks: list[str], advice: str = "check_hardware may name the cause") -> None:
+    """Give them as one `MisfitWarning`."""
+    warnings.warn(f"{joined(remarks)}. {advice}", MisfitWarning, stacklevel=4)
 
 
 def complaint(sigmas: Tensor) -> str | None:

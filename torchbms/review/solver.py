@@ -1,6 +1,5 @@
 """From samples to a verdict: the layers, the other estimates, their blend, and its forecast."""
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -8,14 +7,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbms._batching import choose, iterate, update
+from torchbms._batching import choose, update
 from torchbms._tensors import power
-from torchbms.diffuse.layers import Layers, State
+from torchbms.diffuse.layers import State
+from torchbms.diffuse.schedule import Schedule
 from torchbms.diffuse.sharp import Found, SharpPaths
 from torchbms.diffuse.site import SitePrior
 from torchbms.inference.posterior import Posterior
 from torchbms.messages.gaussian import Denoised, Message
 from torchbms.messages.interference import SATURATED
+from torchbms.messages.loop import belief_likelihood
 from torchbms.physics.users import Users
 from torchbms.review import fit
 from torchbms.review.evidence import SATURATION, Estimates, Evidence, Witnesses
@@ -49,15 +50,14 @@ class Verdict(NamedTuple):
 class Reviewer(NamedTuple):
     """All that the samples of one call share."""
 
-    layers: Layers
-    num_layers: int
+    schedule: Schedule
     sharp: SharpPaths
     witnesses: Witnesses
     judge: Judge
     rejection: Rejection | None
 
     def __call__(self, posterior: Posterior) -> Verdict:
-        verdict = self._verdict(posterior, self._layered(posterior))
+        verdict = self._verdict(posterior, self.schedule(posterior))
         if self.rejection is None:
             return verdict
         return update(self._rejected, posterior, verdict, skip=~verdict.suspect, may_sync=True)
@@ -66,19 +66,10 @@ class Reviewer(NamedTuple):
         self, posterior: Posterior, state: State | None = None
     ) -> tuple[State, Found, Estimates, Evidence]:
         """All that needs no judge. It runs the layers, unless their last `state` is given."""
-        state = state or self._layered(posterior)
-        found = self.sharp(posterior, state)
-        return state, found, *self.witnesses(posterior, state, found.least_error)
-
-    def _layered(self, posterior: Posterior) -> State:
-        layers, numbers = self.layers, itertools.count()
-
-        def step(posterior: Posterior, state: State) -> tuple[State, Tensor]:
-            state = layers.step(next(numbers), posterior, state)
-            return state, state.settled
-
-        start, may_sync = layers.start(posterior), posterior.sensing.may_sync
-        return iterate(step, posterior, start, self.num_layers, may_sync=may_sync)
+        state = state or self.schedule(posterior)
+        terms = belief_likelihood(posterior, state.belief)
+        found = self.sharp(posterior, state, terms)
+        return state, found, *self.witnesses(posterior, state, terms, found.least_error)
 
     def _rejected(self, posterior: Posterior, plain: Verdict) -> Verdict:
         """With unknown streams, where those explain what the `plain` verdict has left."""
@@ -102,7 +93,7 @@ class Reviewer(NamedTuple):
     def _verdict(self, posterior: Posterior, state: State) -> Verdict:
         _, found, estimates, evidence = self.examined(posterior, state)
         blend = self.judge.blend(evidence, state.channel[0].numel())
-        if (site := self.layers.weights.site) is None:
+        if (site := self.schedule.full.weights.site) is None:
             channel = _blended(estimates, blend)
         else:  # the judge knows nothing of a site
             blend = blend.faded(state.generic)

@@ -11,8 +11,12 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torchbms import _checks
 from torchbms._tensors import on_host
+from torchbms.estimators.base import Estimator
 from torchbms.estimators.neural import NeuralBMS
+from torchbms.estimators.plug_and_play import PlugAndPlay
+from torchbms.messages.user_prior import UserPrior
 from torchbms.physics.front_end import FrontEnd
+from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import seeded
 from torchbms.receiver.joint_receiver import JointReceiver
 from torchbms.receiver.uplink import Slots, Uplink
@@ -108,16 +112,21 @@ class JointReceiverModule(ScoredModule):
         self.receiver = receiver
 
     @property
-    def prior(self) -> NeuralBMS:
+    def prior(self) -> NeuralBMS | PlugAndPlay:
         """An estimator that shares the receiver's weights."""
         return self._holder[0]
 
     @functools.cached_property
     @on_host()
-    def _holder(self) -> tuple[NeuralBMS]:
+    def _holder(self) -> tuple[NeuralBMS | PlugAndPlay]:
         """In a tuple, so that it does not become a part of this module."""
+        weights = self.receiver.weights
+        if isinstance(weights, UserPrior):
+            pilots = torch.eye(self.receiver.frame.num_subcarriers)
+            operator = MIMOOperator(pilots, self.receiver.rx_array.size)
+            return (PlugAndPlay(operator, weights.denoiser, mean_energy=weights.stated_energy),)
         prior = NeuralBMS(FrontEnd(rx=8, tx=8).operator(), pretrained=False)
-        prior.weights = self.receiver.weights
+        prior.weights = weights
         return (prior,)
 
     def training_step(self, batch: SlotBatch, batch_idx: int) -> Tensor:
@@ -125,7 +134,7 @@ class JointReceiverModule(ScoredModule):
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.snr_db))
         return loss
 
-    def _estimator(self) -> NeuralBMS:
+    def _estimator(self) -> Estimator:
         return self.prior
 
     def _scores(self, batch: Any) -> dict[str, Tensor]:

@@ -1,0 +1,102 @@
+"""Train the draft network of NeuralBMS on large arrays of every kind, and write its weights."""
+
+import argparse
+import itertools
+import math
+import random
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import safetensors.torch
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+import torchbms as tb
+from torchbms.diffuse.network import DRAFT
+from torchbms.diffuse.schedule import LEAST_DRAFTED_ENTRIES
+from torchbms.diffuse.weights import Weights
+from torchbms.estimators.neural import scheduled
+from torchbms.training import ChannelDataModule
+from torchbms.training.hardware import VariedBatch, random_front_end
+from torchbms.training.layered import layered_loss
+from torchbms.training.optimizer import RotatedAdam
+
+_NUM_PATHS = (1, 2, 3, 4, 4, 4, 6, 8)
+_WARM_UP_STEPS, _LONGEST_GRADIENT = 50, 0.4
+
+
+class Phase(NamedTuple):
+    """The draft has the last word only on a few paths, so `sparse_share` adds more of those.
+
+    `handover` weighs the error of a full layer that follows it.
+    """
+
+    steps: int
+    learning_rate: float
+    batch_size: int
+    sparse_share: float
+    handover: float
+
+
+PHASES = (Phase(6000, 8e-3, 12, 0.35, 0.0), Phase(3000, 5e-3, 8, 0.25, 6.0))
+
+
+def loss(weights: Weights, batch: VariedBatch, phase: Phase) -> Tensor:
+    """That of `NeuralBMS` with these weights in every layer, and that of the handover."""
+    front_end, channel, told = random_front_end(batch.seed), batch.channel, batch.stated_snr_db
+    operator, adc = front_end.operator(), front_end.adc(batch.snr_db)
+    luck, generator = random.Random(batch.seed), torch.Generator().manual_seed(batch.seed)
+    if sparse := luck.random() < phase.sparse_share:
+        count = luck.choice(_NUM_PATHS)
+        channel = operator.channel(
+            tb.random_paths(operator, count, len(channel), generator=generator)
+        )
+    signs = tb.observe(operator, channel, batch.snr_db, adc=adc, noise=batch.noise)
+    channel = channel * 10 ** ((batch.snr_db - (told or 0.0)) / 20)
+    estimator = tb.NeuralBMS(operator, adc=adc, draft=False).requires_grad_(False)
+    (full, *_), posterior = scheduled(estimator, signs, told)
+    estimator.weights = weights
+    alone = layered_loss(estimator, signs, told, channel, lambda errors: errors.log().mean())
+    if sparse or not phase.handover:
+        return alone
+    draft, state = scheduled(estimator, signs, told)[0].full, full.start(posterior)
+    for layer in range(luck.choice([1, 1, 2])):
+        state = draft.step(layer, posterior, state)
+    found = full.step(1, posterior, state).channel / posterior.amplitude[:, None, None]
+    return alone + phase.handover * tb.nmse(found, channel).log().mean()
+
+
+def fit(weights: Weights, phase: Phase, seed: int, out: Path) -> None:
+    """The file is written now and then along the way."""
+    data = ChannelDataModule(
+        tb.FrontEnd(rx=32, tx=32).operator(),
+        model="mixed",
+        vary_hardware=True,
+        snr_db=(-10, 29),
+        batch_size=phase.batch_size,
+        seed=seed,
+    )
+    large = (b for b in data.train_dataloader() if b.channel[0].numel() >= LEAST_DRAFTED_ENTRIES)
+    optimizer, steps = RotatedAdam(weights.parameters(), phase.learning_rate), phase.steps
+    for step, batch in enumerate(tqdm(itertools.islice(large, steps), total=steps), 1):
+        share = min(1, step / _WARM_UP_STEPS) * (0.51 + 0.49 * math.cos(math.pi * step / steps))
+        optimizer.param_groups[0]["lr"] = phase.learning_rate * share
+        optimizer.zero_grad()
+        loss(weights, batch, phase).backward()
+        if torch.nn.utils.clip_grad_norm_(weights.parameters(), _LONGEST_GRADIENT).isfinite():
+            optimizer.step()
+        if step % 200 == 0:
+            safetensors.torch.save_file(weights.state_dict(), out, {"draft_version": "1"})
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("checkpoints/draft.safetensors"))
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "the default pilots repeat")
+    trained = Weights(None, DRAFT)
+    for number, each in enumerate(PHASES):
+        fit(trained, each, number, options.out)

@@ -1,0 +1,137 @@
+"""Train the forecast by which NeuralBMS chooses its layers, and write its weights.
+
+It learns from the layers' own estimates, and sees no true channel.
+"""
+
+import argparse
+import random
+import warnings
+from pathlib import Path
+
+import safetensors.torch
+import torch
+from judge_cases import channels, system
+from torch import Tensor
+from tqdm import tqdm
+
+import torchbms as tb
+from torchbms._tensors import energy
+from torchbms.diffuse.layers import Layers, State
+from torchbms.diffuse.progress import Progress, progress_inputs
+from torchbms.estimators.neural import scheduled
+from torchbms.inference.posterior import Posterior
+
+_BLOCK, _BATCH, _HELD_OUT = 100, 512, 0.1
+_MOST_LAYERS, _SETTLED, _JITTER = 9, 0.01, 0.03
+
+
+def captures(seed: int) -> tuple[tb.NeuralBMS, Tensor, Tensor | None]:
+    """A front end, samples, and what it is told of their SNR."""
+    luck, generator = random.Random(f"progress {seed}"), torch.Generator().manual_seed(seed)
+    front_end, operator = system(seed % 4 > 0, luck, hard=False, dual=luck.random() < 0.05)
+    size = operator.num_rx * max(operator.num_columns, operator.length)
+    count = max(3, min(16, 16000 // size))
+    centre = luck.uniform(-10, 28) if luck.random() < 0.85 else luck.uniform(25, 60)
+    snr_db, adc = centre + 4 * torch.rand(count, generator=generator) - 2, front_end.adc(centre)
+    channel = channels(operator, count, luck, generator)
+    signs = tb.observe(operator, channel, snr_db, adc=adc, generator=generator)
+    (told,) = luck.choices([snr_db, snr_db + luck.uniform(-35, 35), None], [86, 7, 7])
+    return tb.NeuralBMS(operator, adc=adc, draft=luck.random() < 0.85), signs, told
+
+
+def _distance(a: State, b: State, now: State) -> Tensor:
+    return energy(a.channel - b.channel) / now.error
+
+
+def _row(layers: Layers, before: State, now: State, is_draft: bool, *targets: Tensor) -> Tensor:
+    """The inputs, and then the `Outlook`; NaN stands for the parts that a full layer has not."""
+    inputs = progress_inputs(before, now, is_draft, layers.explain.pilot_step.orthogonal)
+    unknown = [torch.full_like(now.error, torch.nan)] * (3 - len(targets))
+    return torch.cat([inputs, torch.stack([*targets, *unknown], 1)], 1)
+
+
+def _full_rows(
+    full: Layers, posterior: Posterior, before: State, now: State, number: int
+) -> list[Tensor]:
+    """From the full layer of this number on, until most samples have settled."""
+    rows = []
+    for layer in range(number + 1, _MOST_LAYERS):
+        after = full.step(layer, posterior, now)
+        rows.append(_row(full, before, now, False, _distance(after, now, now)))
+        before, now = now, after
+        if now.change.median() < 2 * _SETTLED:
+            break
+    return rows
+
+
+@torch.no_grad()
+def rows_of(seed: int) -> Tensor:
+    """Each draft layer with its alternatives, and the full layers that follow one of them."""
+    (full, draft, *_), posterior = scheduled(*captures(seed))
+    before = full.start(posterior)
+    if draft is None:
+        return torch.cat(_full_rows(full, posterior, before, full.step(0, posterior, before), 0))
+    now, rows, branches = draft.step(0, posterior, before), [], []
+    finished = full.step(1, posterior, now)
+    for layer in range(1, _MOST_LAYERS):
+        after = draft.step(layer, posterior, now)
+        later = full.step(1, posterior, after)
+        targets = [_distance(finished, other, now) for other in (now, after, later)]
+        rows.append(_row(full, before, now, True, *targets))
+        branches.append((now, finished))
+        if layer > 1 and targets[2].median() < _SETTLED:
+            break
+        before, now, finished = now, after, later
+    branch = random.Random(seed).choice([branches[0], *branches])
+    return torch.cat(rows + _full_rows(full, posterior, *branch, 1))
+
+
+def loss(progress: Progress, rows: Tensor) -> Tensor:
+    """Least at the mean. Changes far from the usual tolerance count as if they were nearer."""
+    inputs, targets = rows[:, :-3], rows[:, -3:].mT
+    forecast = torch.stack(
+        progress(inputs + _JITTER * progress.training * torch.randn_like(inputs))
+    )
+    ratio = targets.nan_to_num(1).clamp(2e-3, 1) / forecast
+    return (ratio - ratio.log() - 1)[targets.isfinite()].mean()
+
+
+def fitted(rows: Tensor, steps: int) -> Progress:
+    """The first rows are held out."""
+    torch.manual_seed(0)
+    test, training = rows.tensor_split([int(_HELD_OUT * len(rows))])
+    progress = Progress()
+    optimizer = torch.optim.AdamW(progress.parameters(), weight_decay=0.2, fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 5e-3, steps, pct_start=0.05)
+    for batch in torch.randint(len(training), (steps, _BATCH)):
+        optimizer.zero_grad()
+        loss(progress, training[batch]).backward()
+        torch.nn.utils.clip_grad_norm_(progress.parameters(), 1.0)
+        optimizer.step()
+        schedule.step()
+    seen, unseen = (loss(progress.eval(), some).item() for some in (training, test))
+    print(f"loss {seen:.3f}, and {unseen:.3f} on held-out front ends")
+    return progress
+
+
+def block(folder: Path, number: int) -> Tensor:
+    """Rows of many front ends; those in the folder are not drawn again."""
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / f"{number}.pt"
+    if not path.exists():
+        torch.save(torch.cat([rows_of(number * _BLOCK + k) for k in range(_BLOCK)]), path)
+    return torch.load(path)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("checkpoints/progress.safetensors"))
+    parser.add_argument("--cache", type=Path, default=Path("runs/progress"))
+    parser.add_argument("--blocks", type=int, default=20, help=f"of {_BLOCK} front ends each")
+    parser.add_argument("--steps", type=int, default=8000)
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "the default pilots repeat")
+    blocks = [block(options.cache, n) for n in tqdm(range(options.blocks), disable=None)]
+    weights = fitted(torch.cat(blocks), options.steps).state_dict()
+    safetensors.torch.save_file(weights, options.out, {"progress_version": "1"})

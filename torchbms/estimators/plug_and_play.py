@@ -1,0 +1,173 @@
+"""PlugAndPlay: the loop of expectation propagation around a prior of the user's."""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbms import _checks
+from torchbms._batching import iterate
+from torchbms._tensors import energy, untracked
+from torchbms.estimators.base import Estimate, Estimator, Solver, make_estimate
+from torchbms.estimators.shipped import shipped_tensors
+from torchbms.inference.posterior import Posterior, Sensing
+from torchbms.messages.amplitude import PowerPrior, calibrate
+from torchbms.messages.angle_frame import AngleFrame
+from torchbms.messages.gaussian import Message
+from torchbms.messages.loop import Noisy, belief_likelihood, exchange, pseudo_samples, saturation
+from torchbms.messages.pilot_step import PilotStep
+from torchbms.messages.row_space import RowSpace
+from torchbms.messages.user_prior import Denoiser, UserPrior
+from torchbms.messages.wiener import Covariance
+from torchbms.physics.adc import ADC
+from torchbms.physics.operator import MIMOOperator
+from torchbms.review import fit
+from torchbms.review.judge import Judge
+from torchbms.review.leftovers import leftovers
+
+_RECOVERY, _LEAST_KAPPA = 1.05, 0.05
+_VARIANCE_WIDTH = 0.3  # of the prior on the log of a belief's variance
+
+
+class _State(NamedTuple):
+    """In the units of the signal. `told` is the prior's extrinsic message."""
+
+    belief: Message
+    told: Message
+    channel: Tensor
+    error: Tensor
+    change: Tensor
+    kappa: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+
+class PlugAndPlay(Estimator):
+    """Estimates with a denoiser or a covariance of your own, through any pilots and ADC.
+
+    Each iteration hands the denoiser the channel in white Gaussian noise. It finds no paths.
+    `expected_nmse` holds as far as the prior is true. It gives a `MisfitWarning` if the samples
+    contradict the operator, the ADC or the prior. Gradients reach the denoiser's weights.
+
+    Args:
+        operator: The arrays and pilots. Only the arrays' sizes count, so any geometry will do.
+        prior: A covariance as for `WienerDenoiser`, or any function or module
+            `denoiser(noisy, noise_power)`. That takes complex `[B, M, C]` in the units of H, and
+            the noise's power in one entry, `[B]`. It returns its estimate of H, or a pair of that
+            and the mean squared error of an entry, `[B]`. Without the second it is also called
+            on a slightly changed input, so it must be deterministic.
+        mean_energy: The mean of |H|². By default 4, as from `normalize`, or a covariance's trace.
+        max_iterations: Most iterations.
+        tolerance: A sample stops once an iteration changes it by less than this share of its
+            expected squared error.
+        kappa: How far an iteration moves the messages to their new values, up to 1. A sample
+            halves it whenever its changes grow.
+    """
+
+    _uses_angles, _oversampling = False, 1
+
+    def __init__(
+        self,
+        operator: MIMOOperator,
+        prior: Denoiser | Covariance,
+        *,
+        mean_energy: float | None = None,
+        max_iterations: int = 50,
+        tolerance: float = 1e-4,
+        kappa: float = 0.8,
+        adc: ADC | None = None,
+    ) -> None:
+        super().__init__(operator, adc, 1.0)
+        self.prior = UserPrior(prior, (operator.num_rx, operator.num_columns), mean_energy)
+        self.prior_variance = self.prior.energy
+        self.max_iterations = _checks.count("max_iterations", max_iterations, 10_000)
+        self.tolerance = tolerance and _checks.positive("tolerance", tolerance)
+        self.kappa = _checks.share("kappa", _checks.positive("kappa", kappa))
+        like = operator.pilots.real
+        self.judge = Judge(shipped_tensors("judge")).to(like.device, like.dtype)
+
+    def _may_hide_weights(self) -> bool:
+        """A function lists none."""
+        return True
+
+    def _extra_entries(self) -> int:
+        """Some N×N matrices, for pilots that are not orthogonal."""
+        return 6 * self.operator.num_columns**2
+
+    def _prepare(self, sensing: Sensing, known_snr: bool) -> Solver:
+        mixing = PilotStep(sensing, AngleFrame(sensing.operator, oversampled=False), white=True)
+        return partial(self._solve, mixing, RowSpace(sensing.operator, sensing.may_sync))
+
+    def _solve(self, mixing: PilotStep, space: RowSpace, posterior: Posterior) -> Estimate:
+        step, start = partial(self._iteration, mixing), self._start(posterior)
+        state = iterate(step, posterior, start, self.max_iterations, may_sync=True)
+        with untracked():
+            belief, _, gain_variance = _calibrated(posterior, state.belief, 2)
+            terms, size = belief_likelihood(posterior, belief), energy(state.channel)
+            left = leftovers(posterior, belief, terms, PowerPrior.of(posterior, 1), space)
+            envelope = self.judge.envelope(left)
+            # Message passing takes the amplitude for known, but saturated signs do not show it.
+            error = state.error + size * gain_variance * saturation(posterior, belief)
+        nothing = posterior.empty_support()
+        return make_estimate(
+            self.operator,
+            nothing.gains,
+            posterior.sensing.directions(nothing.cells),
+            channel=state.channel / posterior.amplitude[:, None, None],
+            iterations=state.iterations,
+            converged=state.converged,
+            expected_nmse=error / (error + size),
+            misfit=fit.misfit(left, envelope),
+            leftovers=fit.sigmas(left, envelope),
+        )
+
+    def _start(self, posterior: Posterior) -> _State:
+        operator, zero = self.operator, torch.zeros_like(posterior.amplitude)
+        silence = posterior.support_signal(posterior.empty_support())
+        channel = silence.new_zeros(len(silence), operator.num_rx, operator.num_columns)
+        variance = self.prior.energy * posterior.amplitude**2 / (2 * channel[0].numel())
+        belief = Message(silence, posterior.input_snr(1))
+        told, kappa = Message(channel, variance), zero + self.kappa
+        return _State(belief, told, channel, zero, zero, kappa, zero.long(), zero.bool())
+
+    def _iteration(
+        self, mixing: PilotStep, posterior: Posterior, state: _State
+    ) -> tuple[_State, Tensor]:
+        def prior(noisy: Noisy) -> tuple[Message, tuple[Tensor, Tensor]]:
+            denoised = self.prior(noisy.message, posterior.amplitude)
+            error = 2 * noisy.message.variance * denoised.share.clamp(1e-9, 1)
+            return denoised.extrinsic(noisy.message), (denoised.mean, error)
+
+        samples = pseudo_samples(posterior, state.belief)
+        signal, told, (channel, error) = exchange(samples, state.told, mixing, prior)
+        error, belief = error * channel[0].numel(), signal.extrinsic(samples)
+        with untracked():
+            change = energy(channel - state.channel) / state.kappa**2
+            converged = (change < self.tolerance * error) & (state.iterations > 0)
+            # Where few samples weigh much, full steps overshoot and the messages swing to and fro.
+            swings = (change > state.change) & (state.iterations > 1)
+            kappa = torch.where(swings, state.kappa / 2, state.kappa * _RECOVERY)
+            kappa = kappa.clamp(_LEAST_KAPPA * self.kappa, self.kappa)
+        belief, told = state.belief.towards(belief, kappa), state.told.towards(told, kappa)
+        if not self.prior.sets_amplitude:
+            belief = _calibrated(posterior, belief, 1)[0]
+        iterations = state.iterations + 1
+        return _State(belief, told, channel, error, change, kappa, iterations, converged), converged
+
+    def _check_fit(self, estimate: Estimate) -> None:
+        if remarks := estimate.remarks():
+            fit.warn(remarks, "If NeuralBMS fits these samples, the fault lies with the prior")
+
+    def _check_scale(
+        self, sensing: Sensing, signs: Tensor, amplitude: Tensor, estimate: Estimate
+    ) -> None:
+        """The scale is the prior's concern."""
+
+
+def _calibrated(
+    posterior: Posterior, belief: Message, num_steps: int
+) -> tuple[Message, Tensor, Tensor]:
+    """With the amplitude and the variance that predict the samples best."""
+    width = torch.full_like(belief.variance, _VARIANCE_WIDTH)
+    return calibrate(posterior, belief, PowerPrior.of(posterior, 1), width, num_steps)
