@@ -19,7 +19,7 @@ from torch import Tensor
 import torchbms as tb
 from torchbms.channels.clusters import KINDS
 from torchbms.review import evidence
-from torchbms.training.hardware import random_front_end
+from torchbms.training.random_front_ends import random_front_end
 
 SIZES: tuple[dict[str, Any], ...] = (
     *({"rx": m, "tx": n} for m, n in ((2, 1), (2, 2), (4, 1), (4, 4), (8, 2), (8, 8), (16, 1))),

@@ -1,6 +1,7 @@
 """The promises: a stable API, stored files that keep opening, docs that run, and layers."""
 
 import ast
+import importlib
 import os
 import re
 import runpy
@@ -16,6 +17,7 @@ import torch
 import torchbms as tb
 from tests.support import ROOT, SAMPLES
 from torchbms import receiver
+from torchbms._moved import MOVED
 from torchbms.cli import main
 from torchbms.experiments import Study, read_scores, sweep
 from torchbms.files.capture import read_capture
@@ -25,8 +27,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 KAPPAS = [1.88377, 1.88415]  # of the stored training run
 # Each may import only from those before it.
 LAYERS = """
-_version _memory _text _tensors _checks _precision _batching physics channels inference grid offgrid
-messages diffuse review joint estimators diagnosis metrics receiver files methods training
+_version _moved _memory _text _tensors _checks _precision _batching physics channels inference grid
+offgrid messages diffuse review joint estimators diagnosis metrics receiver files methods training
 experiments cli __main__ __init__
 """
 
@@ -126,10 +128,19 @@ def test_pickled_estimators_of_the_first_release():
 
 
 def test_public_functions_stay_importable_from_their_first_modules():
-    from torchbms.physics.simulation import random_paths
     from torchbms.receiver.sionna import from_sionna
 
+    from torchbms.physics.simulation import random_paths
+
     assert (random_paths, from_sionna) == (tb.random_paths, receiver.from_sionna)
+    for old, new in MOVED.items():
+        assert importlib.import_module(old) is importlib.import_module(new)
+    assert importlib.import_module("torchbms.diagnosis.hardware").HardwareCheck is tb.HardwareCheck
+
+
+def test_file_names_say_their_job_without_their_folder():
+    names = [path.name for path in (ROOT / "torchbms").rglob("[!_]*.py")]
+    assert {name for name in names if names.count(name) > 1} == {"link.py"}  # also a command
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -174,6 +185,7 @@ def test_links_in_the_docs_lead_somewhere():
         "classical --antennas 16",
         "train_unrolled --antennas 12 --steps 30",
         "as_a_layer --antennas 16 --steps 30 --test-channels 200",
+        "own_prior --antennas 8 --steps 30",
         "coded_link --antennas 16",
         "ofdm_link --antennas 32 --slots 2",
     ],

@@ -14,14 +14,14 @@ from torch import Tensor
 from tqdm import tqdm
 
 import torchbms as tb
+from torchbms.diffuse.layer_schedule import LEAST_DRAFTED_ENTRIES
 from torchbms.diffuse.network import DRAFT
-from torchbms.diffuse.schedule import LEAST_DRAFTED_ENTRIES
 from torchbms.diffuse.weights import Weights
 from torchbms.estimators.neural import scheduled
 from torchbms.training import ChannelDataModule
-from torchbms.training.hardware import VariedBatch, random_front_end
 from torchbms.training.layered import layered_loss
 from torchbms.training.optimizer import RotatedAdam
+from torchbms.training.random_front_ends import VariedBatch, random_front_end
 
 _NUM_PATHS = (1, 2, 3, 4, 4, 4, 6, 8)
 _WARM_UP_STEPS, _LONGEST_GRADIENT = 50, 0.4

@@ -23,14 +23,27 @@ from torchbms.inference.posterior import Posterior
 
 _BLOCK, _BATCH, _HELD_OUT = 100, 512, 0.1
 _MOST_LAYERS, _SETTLED, _JITTER = 9, 0.01, 0.03
+# From this seed on come the systems on which a layer costs the most, each with its share.
+_LARGE_FROM = 2000
+_LARGE = [
+    ({"rx": 64, "tx": 64}, 8),
+    ({"rx": 128, "tx": 64, "pilots": "random"}, 1),
+    ({"rx": 16, "tx": 16, "num_taps": 32}, 2),
+    ({"rx": (8, 8), "tx": (4, 4), "num_taps": 8}, 2),
+    ({"rx": (8, 8), "tx": (4, 4), "num_taps": 16, "pilot_length": 512}, 3),
+    ({"rx": (8, 8), "tx": (8, 8), "num_taps": 12, "pilot_length": 1152}, 4),
+]
 
 
 def captures(seed: int) -> tuple[tb.NeuralBMS, Tensor, Tensor | None]:
     """A front end, samples, and what it is told of their SNR."""
     luck, generator = random.Random(f"progress {seed}"), torch.Generator().manual_seed(seed)
     front_end, operator = system(seed % 4 > 0, luck, hard=False, dual=luck.random() < 0.05)
+    if seed >= _LARGE_FROM:
+        front_end = tb.FrontEnd(**luck.choices(*zip(*_LARGE, strict=True))[0], seed=seed)
+        operator = front_end.operator()
     size = operator.num_rx * max(operator.num_columns, operator.length)
-    count = max(3, min(16, 16000 // size))
+    count = max(3 if size < 20_000 else 1, min(16, 16000 // size))
     centre = luck.uniform(-10, 28) if luck.random() < 0.85 else luck.uniform(25, 60)
     snr_db, adc = centre + 4 * torch.rand(count, generator=generator) - 2, front_end.adc(centre)
     channel = channels(operator, count, luck, generator)
@@ -87,13 +100,11 @@ def rows_of(seed: int) -> Tensor:
 
 
 def loss(progress: Progress, rows: Tensor) -> Tensor:
-    """Least at the mean. Changes far from the usual tolerance count as if they were nearer."""
+    """Least at the geometric mean. Changes far from the usual tolerance count as if nearer."""
     inputs, targets = rows[:, :-3], rows[:, -3:].mT
-    forecast = torch.stack(
-        progress(inputs + _JITTER * progress.training * torch.randn_like(inputs))
-    )
-    ratio = targets.nan_to_num(1).clamp(2e-3, 1) / forecast
-    return (ratio - ratio.log() - 1)[targets.isfinite()].mean()
+    noise = _JITTER * progress.training * torch.randn_like(inputs)
+    ratios = targets.nan_to_num(1).clamp(3e-3, 1) / torch.stack(progress(inputs + noise))
+    return ratios.log().square()[targets.isfinite()].mean()
 
 
 def fitted(rows: Tensor, steps: int) -> Progress:
@@ -127,8 +138,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("checkpoints/progress.safetensors"))
     parser.add_argument("--cache", type=Path, default=Path("runs/progress"))
-    parser.add_argument("--blocks", type=int, default=20, help=f"of {_BLOCK} front ends each")
-    parser.add_argument("--steps", type=int, default=8000)
+    parser.add_argument("--blocks", type=int, default=26, help=f"of {_BLOCK} front ends each")
+    parser.add_argument("--steps", type=int, default=20000)
     options = parser.parse_args()
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "the default pilots repeat")

@@ -15,7 +15,7 @@ from torchbms.channels.models import spread
 from torchbms.inference.posterior import Posterior
 from torchbms.physics.adc import ROOT2
 from torchbms.review.evidence import Evidence
-from torchbms.training.hardware import random_front_end
+from torchbms.training.random_front_ends import random_front_end
 
 _MODELS = [*KINDS, "mixed", "mixed", "mixed", "clustered", "paper", "paper", "faint rest"]
 # From here on, half of the seeds have a very high SNR, where the layers fail most.
@@ -153,8 +153,8 @@ def draw(seed: int) -> Cases:
     signs = tb.observe(operator, channel, snr_db, adc=adc, generator=generator)
 
     told = luck.choices(["right", "wrong", "nothing"], [86, 6 + 200 * misstated, 8])[0]
-    reach = luck.choice([20, 45, 70]) if misstated else 35
-    stated = snr_db + (told == "wrong") * reach * (2 * torch.rand(count, generator=generator) - 1)
+    most_db = luck.choice([20, 45, 70]) if misstated else 35
+    stated = snr_db + (told == "wrong") * most_db * (2 * torch.rand(count, generator=generator) - 1)
     estimator = tb.NeuralBMS(operator, adc=adc, fixed_depth=luck.random() < 0.06)
     sensing = estimator._sensing()
     solver = estimator._reviewer(sensing, told != "nothing")

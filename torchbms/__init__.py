@@ -3,10 +3,11 @@
 `torchbms.training`, `torchbms.experiments` and `torchbms.receiver` are imported on their own.
 """
 
+from torchbms import _moved  # noqa: F401
 from torchbms._version import __version__
 from torchbms.channels.models import random_channels
 from torchbms.channels.paper import random_paths
-from torchbms.diagnosis.hardware import HardwareCheck, check_hardware
+from torchbms.diagnosis.hardware_check import HardwareCheck, check_hardware
 from torchbms.estimators.base import Estimate, Estimator
 from torchbms.estimators.classical import BMSGraHTP, BMSGraSP, GraHTP, GraSP
 from torchbms.estimators.fista import FISTA
@@ -35,7 +36,7 @@ from torchbms.physics.pilots import (
 )
 from torchbms.physics.simulation import normalize, observe
 from torchbms.physics.users import Users
-from torchbms.review.fit import MisfitWarning
+from torchbms.review.goodness_of_fit import MisfitWarning
 
 __all__ = [
     "BGGAMP",

@@ -39,6 +39,11 @@ def energy(matrices: Tensor) -> Tensor:
     return as_real(matrices).square().sum((-3, -2, -1))
 
 
+def mean_power(batch: Tensor) -> Tensor:
+    """The mean of |z|² over all axes but the first."""
+    return as_real(batch).square().flatten(1).mean(1) * 2
+
+
 def phasor(phase: Tensor) -> Tensor:
     """exp(j phase). A CPU vectorises the real sine and cosine, and not the complex exponential."""
     if free_to_read(phase):

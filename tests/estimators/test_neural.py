@@ -43,7 +43,7 @@ def test_the_pilot_step_equals_dense_lmmse(system):
     covariance = 0.4 * pilots.conj().T @ pilots
     smoother = np.linalg.solve(covariance + 1.7 * np.eye(system.length), covariance)
     expected = prior.mean.numpy() @ pilots
-    signal, share = step.to_samples(samples, prior)
+    signal, share = step.to_samples(step.matched(samples), prior)
     np.testing.assert_allclose(
         signal, expected + (samples.mean.numpy() - expected) @ smoother, atol=1e-6
     )
@@ -56,7 +56,8 @@ def test_the_pilot_step_is_the_same_for_pilots_that_learn(system):
     results = []
     for operator in (system, system.with_pilots(system.pilots.clone().requires_grad_())):
         step = PilotStep(Sensing(operator, tb.IdealADC(), True, 1), AngleFrame(operator))
-        results.append([step.to_unknowns(samples, prior)[0], step.to_samples(samples, prior)])
+        matched = step.matched(samples)
+        results.append([step.to_unknowns(matched, prior)[0], step.to_samples(matched, prior)])
     torch.testing.assert_close(*results)
 
 

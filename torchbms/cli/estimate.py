@@ -26,7 +26,7 @@ from torchbms.files.results import write_result
 from torchbms.methods import METHODS, parse_method
 from torchbms.metrics.accuracy import nmse
 from torchbms.physics.simulation import USUAL_ENERGY
-from torchbms.review.fit import MisfitWarning, joined
+from torchbms.review.goodness_of_fit import MisfitWarning, joined
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

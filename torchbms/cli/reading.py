@@ -11,10 +11,15 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._tensors import as_complex, as_real, power
 from torchbms.cli.options import add_hardware, front_end, whole
-from torchbms.diagnosis.hardware import HardwareCheck, check_hardware
+from torchbms.diagnosis.hardware_check import HardwareCheck, check_hardware
 from torchbms.diagnosis.noise import input_power, noise_power
 from torchbms.files.capture import Capture, read_capture
-from torchbms.files.hardware import WIDEBAND_ARRAYS, read_calibration, stated_size, wideband_arrays
+from torchbms.files.stored_hardware import (
+    WIDEBAND_ARRAYS,
+    read_calibration,
+    stated_size,
+    wideband_arrays,
+)
 from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.few_bit import IdealADC, UniformADC
 from torchbms.physics.impaired import ImpairedADC

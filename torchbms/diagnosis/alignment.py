@@ -42,7 +42,7 @@ class Alignment:
 
     The samples lie in the row space of the right pilots. Where that is everything, the right
     pilots at least gather their power in few cells of the angle map. Captures of a `static`
-    channel are no independent witnesses.
+    channel are not independent.
     """
 
     def __init__(

@@ -13,7 +13,7 @@ from torchbms.physics.adc import ADC, ROOT2
 from torchbms.physics.impaired import ImpairedADC
 from torchbms.physics.operator import MIMOOperator
 
-_LEAST_CHANGES = 24  # of a usual branch, before one that never changes is a surprise
+_LEAST_CHANGES = 24  # of a usual branch, before one that never changes counts as stuck
 _LEAST_CAPTURES = 4
 _LEAST_TO_TELL = 16  # samples in a capture; with fewer, any channel may be a static one
 _DEAD_SHARE, _DEAD_SIGMAS = 0.12, 12.0
@@ -195,11 +195,11 @@ def fit_offsets(
         assert estimate.expected_nmse is not None
         signal = operator.spreading().transmit(estimate.channel) * amplitude
         share = estimate.expected_nmse.clamp(max=0.9)
-        doubt = energy(signal) / signal[0].numel() * share / (1 - share)
+        error = energy(signal) / signal[0].numel() * share / (1 - share)
         for _ in range(_OFFSET_STEPS):
-            noise = (1 + doubt).sqrt()[:, None, None, None]
+            noise = (1 + error).sqrt()[:, None, None, None]
             impaired = ImpairedADC(adc, working, offsets)
             _, score, curvature = impaired.likelihood(ROOT2 * as_real(signal), readings, noise)
-            step = score.sum((0, 2)) / (curvature.sum((0, 2)) + 1 / (1 + doubt.mean()))
+            step = score.sum((0, 2)) / (curvature.sum((0, 2)) + 1 / (1 + error.mean()))
             offsets = offsets + as_complex(step) / ROOT2
     return offsets

@@ -60,10 +60,10 @@ def input_power(
     rows = torch.searchsorted(outputs, power(samples).mean((1, 2))).clamp(max=len(inputs) - 1)
     gain, distortion = float(gains[rows].square().mean()), float(distortions[rows].mean())
     left, bound, error = noise_power(operator, samples)
-    noise, doubt = (left - distortion) / gain, (3 * error * left + _UNEVEN * distortion) / gain
-    if noise > doubt and not bound:
+    noise, margin = (left - distortion) / gain, (3 * error * left + _UNEVEN * distortion) / gain
+    if noise > margin and not bound:
         return 1 / noise, True
-    most = max(noise, 0) + doubt
+    most = max(noise, 0) + margin
     guess = most / 2 if expected is None else float(inputs[rows].mean()) / (1 + expected)
     return 1 / min(guess, most), False
 

@@ -45,11 +45,11 @@ class Timing:
 
         Only lags can show that take the pilots mostly out of their own row space.
         """
-        reach = min(
+        most_lag = min(
             _MOST_LAGS + self.operator.num_taps, self.operator.length // self.operator.num_tx
         )
         novelty = torch.zeros_like(self.profile)
-        for lag in self.lags[self.lags.abs() < reach].tolist():
+        for lag in self.lags[self.lags.abs() < most_lag].tolist():
             pilots = delayed(self.operator, lag)
             novelty[lag] = 1 - self.space.inside(pilots) / energy(pilots)
         if not (usable := novelty > 0.5).any():
@@ -63,7 +63,7 @@ class Timing:
         by_chance = gammaincinv(count, _QUIET_CHANCE / int(usable.sum())) / count
         noise = (levels[usable].min() / by_chance).minimum(power(left).mean() / self.space.spare)
         strongest = (self.profile / unit).max() - noise
-        # An interferer is the same on every antenna, and then their rows are no new witnesses.
+        # An interferer is the same on every antenna, and then their rows are not independent.
         alike = energy(left @ left.mH) / energy(left).square() - 1 / (
             left.shape[1] * self.space.spare
         )

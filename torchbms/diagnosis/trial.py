@@ -19,7 +19,7 @@ from torchbms.messages.loop import pseudo_samples
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import USUAL_ENERGY
-from torchbms.review.fit import MisfitWarning, excess
+from torchbms.review.goodness_of_fit import MisfitWarning, excess
 
 #: In a note, it marks a fault that is named but not corrected.
 SPOILED = "so the estimate is wrong"

@@ -69,7 +69,7 @@ class Denoiser:
         # A few samples at a time stay in a CPU's cache.
         tiles = chunks(
             len(rest.paths),
-            32 * len(self.frame.lattice.shifts) * math.prod(self.frame.shape),
+            16 * len(self.frame.lattice.shifts) * math.prod(self.frame.shape),
             rest.paths,
             tiles=True,
         )

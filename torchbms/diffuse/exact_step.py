@@ -7,16 +7,18 @@ mean curvature and others almost none. Pseudo-samples in white noise cannot stan
 import torch
 from torch import Tensor
 
+from torchbms._batching import update
 from torchbms._tensors import energy, power
-from torchbms.diffuse.explain import Fit, tracking
+from torchbms.diffuse.paths_and_rest import Fit, tracking
 from torchbms.inference.newton import factorize, solve
 from torchbms.inference.posterior import Posterior
 from torchbms.messages.amplitude import OVERCONFIDENCE, PowerPrior, channel_energy, signal_power
 from torchbms.messages.gaussian import Message
-from torchbms.messages.loop import belief_likelihood
+from torchbms.messages.loop import belief_likelihood, saturation
 from torchbms.offgrid.chart import Chart, Rays
-from torchbms.offgrid.gaussian import damped
+from torchbms.offgrid.white_search import damped
 
+_STEPS_FROM = (0.5, 0.7)  # the saturation from which a layer takes one, and two
 # No step is checked. So every sample weighs at least a share of the mean, and a step changes the
 # signal by at most a share of itself.
 _LEAST_WEIGHT, _LONGEST_STEP = 0.03, 0.6
@@ -24,8 +26,17 @@ _FAINTEST = 1e-3  # the least share of |H|² that a path's prior gives it
 _ONSET = 16  # the power of the saturation by which that prior is weighed
 
 
-def after_exact_step(problem: tuple[Posterior, PowerPrior, Tensor], fit: Fit) -> Fit:
-    """With its paths, its channel and its belief moved. The `problem` ends with its saturation."""
+def through_the_adc(posterior: Posterior, prior: PowerPrior, fit: Fit) -> tuple[Fit, Tensor]:
+    """After as many steps as the ADC's saturation calls for, and that saturation `[B]`."""
+    with tracking(posterior):
+        saturated = saturation(posterior, fit.belief)
+    problem, may_sync = (posterior, prior, saturated), posterior.sensing.may_sync
+    for least in _STEPS_FROM:
+        fit = update(_after_step, problem, fit, skip=saturated < least, may_sync=may_sync)
+    return fit, saturated
+
+
+def _after_step(problem: tuple[Posterior, PowerPrior, Tensor], fit: Fit) -> Fit:
     posterior, prior, saturated = problem
     operator, spreading = posterior.sensing.operator, posterior.sensing.spreading
     with tracking(posterior):

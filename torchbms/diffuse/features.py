@@ -8,9 +8,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchbms._tensors import power
+from torchbms._tensors import mean_power, power
 from torchbms.inference.posterior import Sensing
-from torchbms.messages.amplitude import channel_energy, signal_power
+from torchbms.messages.amplitude import energy_per_snr, signal_power
 from torchbms.messages.gaussian import Message
 from torchbms.offgrid.chart import Rays
 
@@ -18,7 +18,7 @@ from torchbms.offgrid.chart import Rays
 def context_features(
     sensing: Sensing,
     belief: Message,
-    surprise: Tensor | None,
+    log_amplitude: Tensor | None,
     left: Message,
     rest: Message,
     rays: Rays,
@@ -28,20 +28,19 @@ def context_features(
     Args:
         sensing: The operator.
         belief: About the signal, before this layer.
-        surprise: The log of its amplitude over the expected one, if one is expected.
+        log_amplitude: The log of its amplitude over the expected one, if one is expected.
         left: What the paths leave of the pseudo-samples.
         rest: What they leave of the channel.
         rays: The paths.
     """
-    operator, total = sensing.operator, channel_energy(sensing, belief)
-    of_samples, of_rest = (
-        power(part.mean).mean((1, 2)) / (2 * part.variance) for part in (left, rest)
-    )
+    operator, snr = sensing.operator, signal_power(belief)
+    total = snr * energy_per_snr(sensing)
+    of_samples, of_rest = (mean_power(part.mean) / (2 * part.variance) for part in (left, rest))
     features = [
         left.variance.log().clamp(max=5) / 2,  # how saturated the ADC is
         (belief.variance / left.variance).log().clamp(-8, 4) / 4,
-        signal_power(belief).log().clamp(-6, 6) / 3,
-        torch.zeros_like(total) if surprise is None else torch.tanh(surprise),
+        snr.log().clamp(-6, 6) / 3,
+        torch.zeros_like(total) if log_amplitude is None else torch.tanh(log_amplitude),
         torch.asinh(10 * (of_samples - 1)).clamp(max=8) / 3,
         torch.asinh(10 * (of_rest - 1)).clamp(max=8) / 3,
         torch.asinh(10 * (of_rest / of_samples.clamp(min=1e-6) - 1)) / 2,  # noise has 0 here
@@ -52,7 +51,7 @@ def context_features(
         torch.asinh(10 * (power(rays.gains).sum(1) / total).clamp(max=4)) - 2,
     ]
     constants = [
-        float(surprise is not None),
+        float(log_amplitude is not None),
         math.log(min(operator.num_rx * operator.num_columns, 4096)) / 2 - 3,
         sum(axis.cells > axis.size for axis in operator.axes) / 2 - 1,
         math.log(min(4, max(0.5, operator.length / operator.num_columns))),

@@ -32,8 +32,8 @@ class Forecast(nn.Module):
 
         Args:
             parts: Energies that may be error, `[B, 7]`: the noise that the paths take up, that
-                which the diffuse part takes up, the power left unexplained, the doubt about the
-                paths, the network's own guess, the doubt about the amplitude, and the last
+                which the diffuse part takes up, the power left unexplained, the posterior variance
+                of the paths, the network's own guess, the variance of the amplitude, and the last
                 layer's change.
             energy: That of the estimate, `[B]`.
             summary: What the prior's network has seen, `[B, num_summary]`.

@@ -1,4 +1,4 @@
-"""The layers of NeuralBMS: a likelihood step, paths off the grid, and a prior for the rest."""
+"""One layer of NeuralBMS. "The loop" in docs/method.md has its equations."""
 
 import math
 from typing import NamedTuple
@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbms._batching import update
 from torchbms._tensors import energy, power
-from torchbms.diffuse.exact_step import after_exact_step
-from torchbms.diffuse.explain import Explainer, Known, tracking
+from torchbms.diffuse.exact_step import through_the_adc
 from torchbms.diffuse.network import NUM_CONTEXT
+from torchbms.diffuse.paths_and_rest import Explainer, Known
 from torchbms.diffuse.weights import Weights
 from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.amplitude import (
@@ -21,19 +20,16 @@ from torchbms.messages.amplitude import (
     signal_power,
 )
 from torchbms.messages.gaussian import Message
-from torchbms.messages.loop import pseudo_samples, saturation
+from torchbms.messages.loop import pseudo_samples
 from torchbms.offgrid.chart import Rays
-
-_START_DAMPING = 1 / (1 + math.exp(-2))
-_EXACT_STEPS_FROM = (0.5, 0.7)  # the saturation from which a layer takes one, and two
 
 
 class State(NamedTuple):
     """What a layer hands on, in the units of the signal.
 
     Attributes:
-        belief: About each noiseless sample, from all the others.
-        diffuse: About the diffuse part, from the prior alone.
+        belief: The cavity of each noiseless sample: what all the others say about it.
+        diffuse: The prior's extrinsic message about the diffuse part.
         rays: The paths as fitted.
         shrinkage: The factor on each path's gain, `[B, K]`.
         generic: The weight of paths and network against the prior of a site, `[B]`.
@@ -81,7 +77,7 @@ class State(NamedTuple):
             error=self.error * factor**2,
         )
 
-    def amplitude_doubt(self) -> Tensor:
+    def amplitude_variance(self) -> Tensor:
         """The part of `gain_variance` that comes from not knowing the diffuse power, `[B]`."""
         return self.gain_variance * self.belief.variance / (1 + self.belief.variance)
 
@@ -136,44 +132,37 @@ class Layers:
         )
 
     def step(self, layer: int, posterior: Posterior, state: State) -> State:
-        """One layer."""
+        """Pseudo-samples, the prior, exact steps if the ADC saturates, damping and amplitude."""
         prior = PowerPrior.of(posterior, self.expected_paths)
         samples = pseudo_samples(posterior, state.belief)
-        surprise = (
-            None if self.expected_paths is None else prior.distance(signal_power(state.belief))
-        )
-        fit = self.explain(
-            layer, posterior, samples, Known(state.belief, state.diffuse, state.rays, surprise)
-        )
-        excess, doubt, reach, damping = fit.overall.clamp(-6, 6).unbind(1)
+        log_amplitude = prior.distance(signal_power(state.belief)) if prior.is_stated else None
+        known = Known(state.belief, state.diffuse, state.rays, log_amplitude)
+        fit = self.explain(layer, posterior, samples, known)
+        fit, saturated = through_the_adc(posterior, prior, fit)
 
-        # Unsaturated samples weigh about the same, and then the fit to pseudo-samples is exact.
-        with tracking(posterior):
-            saturated = saturation(posterior, fit.belief)
-        problem, may_sync = (posterior, prior, saturated), posterior.sensing.may_sync
-        for least in _EXACT_STEPS_FROM:
-            fit = update(after_exact_step, problem, fit, skip=saturated < least, may_sync=may_sync)
-
-        kappa = self.weights.kappa(layer) * (damping + 2).sigmoid() / _START_DAMPING
+        settings = _Settings.of(fit.overall)
+        kappa = self.weights.kappa(layer) * settings.damping
         belief = state.belief.towards(fit.belief, kappa)
-        diffuse = state.diffuse.towards(fit.diffuse, kappa)
-        belief = belief._replace(variance=belief.variance * excess.exp())
+        belief = belief._replace(variance=belief.variance * settings.variance_factor)
         belief, log_gain, gain_variance = calibrate(
-            posterior, belief, prior, (doubt - 1.5).exp(), 1 + (layer < 2)
+            posterior, belief, prior, settings.variance_width, num_steps=1 + (layer == 0)
         )
+        diffuse = state.diffuse.towards(fit.diffuse, kappa).scaled(log_gain.exp())
 
         # The estimate follows the belief's amplitude as far as the ADC hides the true one.
         hidden = 1 - 1 / samples.variance
-        factor = (log_gain * hidden * 2 * reach.sigmoid()).exp()
+        factor, gain_variance = (
+            (log_gain * hidden * settings.following).exp(),
+            gain_variance * hidden,
+        )
         channel = fit.channel * factor[:, None, None]
         size, change = energy(channel), energy(channel - state.channel)
-        doubts = torch.stack([gain_variance * hidden * size, change], 1)
-        parts = torch.cat([fit.errors * factor[:, None] ** 2, doubts], 1)
-        error, error_spread = self.weights.forecast(parts, size, fit.summary)
+        parts = [fit.errors * factor[:, None] ** 2, torch.stack([gain_variance * size, change], 1)]
+        error, error_spread = self.weights.forecast(torch.cat(parts, 1), size, fit.summary)
         padding = (0, self.max_paths - fit.nats.shape[1])
         return State(
             belief=belief,
-            diffuse=diffuse.scaled(log_gain.exp()),
+            diffuse=diffuse,
             rays=fit.rays._replace(gains=fit.rays.gains * factor[:, None]).resized(self.max_paths),
             shrinkage=pad(fit.shrinkage, padding),
             generic=fit.generic,
@@ -183,7 +172,7 @@ class Layers:
             error=error,
             error_spread=error_spread,
             error_map=fit.error_map * factor[:, None, None].detach() ** 2,
-            gain_variance=gain_variance * hidden,
+            gain_variance=gain_variance,
             layers=state.layers + 1,
             change=change / error,
             saturation=saturated,
@@ -191,3 +180,25 @@ class Layers:
             context=fit.summary[:, -NUM_CONTEXT:],
             settled=(change < self.tolerance * error) & (layer > 0),
         )
+
+
+class _Settings(NamedTuple):
+    """What the network chooses for the rest of its layer, each `[B]`.
+
+    Attributes:
+        variance_factor: On the new belief's variance.
+        variance_width: Of the prior on the log of that variance, when the samples fit it.
+        following: The exponent by which the estimate follows the fitted amplitude.
+        damping: The factor on the layer's κ.
+    """
+
+    variance_factor: Tensor
+    variance_width: Tensor
+    following: Tensor
+    damping: Tensor
+
+    @staticmethod
+    def of(logits: Tensor) -> "_Settings":
+        factor, width, following, damping = logits.clamp(-6, 6).unbind(1)
+        damping = (damping + 2).sigmoid() * (1 + math.exp(-2))  # 1 at a logit of 0
+        return _Settings(factor.exp(), (width - 1.5).exp(), 2 * following.sigmoid(), damping)

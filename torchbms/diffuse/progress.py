@@ -3,6 +3,7 @@
 It reads only physical quantities, so the one shipped forecast serves any weights of the layers.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,7 +13,8 @@ from torchbms._tensors import energy, power
 from torchbms.diffuse.layers import State
 from torchbms.diffuse.network import NUM_CONTEXT, Mix
 
-NUM_INPUTS, _HIDDEN = NUM_CONTEXT + 14, 48
+NUM_INPUTS, _HIDDEN = NUM_CONTEXT + 15, 48
+_LARGE = 4096  # entries of H; the context tells no larger ones apart
 
 
 class Outlook(NamedTuple):
@@ -30,7 +32,7 @@ class Outlook(NamedTuple):
 
 
 class Progress(nn.Module):
-    """Gives the mean `Outlook` of samples like these."""
+    """Gives the typical `Outlook` of samples like these."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -68,6 +70,7 @@ def progress_inputs(before: State, after: State, is_draft: bool, orthogonal: boo
         (kept.sum(1) - before.shrinkage.sum(1)).asinh(),
         after.rays.used.to(size).mean(1),
         *(torch.full_like(size, flag) for flag in (is_draft, orthogonal)),
+        torch.full_like(size, math.log(min(max(after.channel[0].numel() / _LARGE, 1), 16))),
     ]
     logs = (torch.stack(ratios, 1) + 1e-4).log().clamp(max=8) / 3
     return torch.cat([after.context, logs, torch.stack(others, 1)], 1)

@@ -8,15 +8,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbms._tensors import power, untracked
-from torchbms.diffuse.explain import Explainer
 from torchbms.diffuse.layers import State
+from torchbms.diffuse.paths_and_rest import Explainer
 from torchbms.inference.newton import factorize, invert
 from torchbms.inference.posterior import Posterior
+from torchbms.messages.angle_frame import AngleFrame
 from torchbms.messages.loop import pseudo_samples
 from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.detection import Residual, detection_threshold
-from torchbms.offgrid.gaussian import search_round
 from torchbms.offgrid.refine import PathObjective
+from torchbms.offgrid.white_search import search_round
 from torchbms.physics.probit import Likelihood
 
 _NEW_PATHS_PER_ROUND = 4  # a cautious guess
@@ -57,6 +58,7 @@ class SharpPaths:
     def __init__(self, explain: Explainer, false_alarm_rate: float, num_paths: int | None) -> None:
         self.explain, self.num_paths = explain, num_paths
         self.num_slots = num_paths or explain.max_paths
+        self.frame = AngleFrame(explain.unquantized.operator, oversampled=False)
         self.threshold = detection_threshold(explain.unquantized, false_alarm_rate)
 
     def __call__(self, posterior: Posterior, state: State, terms: Likelihood) -> Found:
@@ -65,7 +67,7 @@ class SharpPaths:
         rays = state.rays._replace(gains=state.rays.gains * state.shrinkage)
         with untracked():
             diffuse = state.channel - operator.channel(operator.paths(rays.gains, rays.directions))
-            around = self.explain.denoise.frame.local_power(diffuse)
+            around = self.frame.local_power(diffuse)
             around = (around - around.flatten(1).mean(1).view(-1, *[1] * (around.ndim - 1))).clamp(
                 min=0
             )
@@ -78,7 +80,7 @@ class SharpPaths:
         errors = errors * self._masking(around, state, rays)[..., None].sqrt()
         scale = 1 / posterior.amplitude[:, None]
         with untracked():
-            common = power(rays.gains) * (_AMPLITUDE_MARGIN * state.amplitude_doubt()[:, None])
+            common = power(rays.gains) * (_AMPLITUDE_MARGIN * state.amplitude_variance()[:, None])
             of_gains = (errors[..., 0].square() + common).sqrt()
         errors = torch.cat([(of_gains * scale)[..., None], errors[..., 1:]], -1)
         return Found(rays._replace(gains=rays.gains * scale), errors, _LEAST_SHARE * total)
@@ -94,10 +96,7 @@ class SharpPaths:
     def _masking(self, around: Tensor, state: State, rays: Rays) -> Tensor:
         """Diffuse power and noise at each path, over their mean: `[B, K]`."""
         noise = 2 * state.noise / self.explain.unquantized.atom_energy.mean()
-        return (
-            1
-            + self.explain.denoise.frame.at(around[:, None], rays.directions)[:, 0] / noise[:, None]
-        )
+        return 1 + self.frame.at(around[:, None], rays.directions)[:, 0] / noise[:, None]
 
     def _strongest(self, posterior: Posterior, state: State, count: int) -> Rays:
         seen = self.explain.in_gaussian_noise(pseudo_samples(posterior, state.belief), state.belief)
@@ -117,8 +116,8 @@ class SharpPaths:
         weights = likelihood.curvature / Residual.after(likelihood).weight[:, None, None, None]
         seen = self.explain.in_gaussian_noise(belief._replace(variance=noise), belief)
         objective = PathObjective.of(seen, rays)
-        slope = objective.slope(rays.point(), likelihood._replace(curvature=weights))
-        covariance = invert(factorize(objective.exact_curvature(slope)))
-        total = (covariance * slope.tangents.white_gram()).sum((1, 2))
+        tangents = objective.tangents(rays)
+        covariance = invert(factorize(objective.penalised(tangents.gram(weights))))
+        total = (covariance * tangents.white_gram()).sum((1, 2))
         per_path = seen.amplitude**2 * seen.sensing.atom_energy.mean()
         return objective.chart.standard_errors(rays, covariance), total / per_path

@@ -28,7 +28,7 @@ _FOLDS = 8
 _MOST_COMPONENTS, _MOST_ENTRIES, _MOST_CHANNELS = 256, 2**19, 2048
 _POOLING = 3.0  # the product of the two ends' spectra counts as this many channels
 _PACE = 20.0  # the trust starts afresh, so it must move faster than the trained network
-_MOST_STEADY = 0.92  # leaves 2 dB of doubt about the level, whatever the channels show
+_MOST_STEADY = 0.92  # leaves the level a spread of 2 dB, whatever the channels show
 _USELESS, _USEFUL = 0.1, 0.35  # weights of the site in the best mix, between which its trust grows
 _LEARNED = (0.3, 0.7)  # 1 less the flatness of its spectrum, between which it may take over
 _USUAL_SNR = 3.0  # of an entry
@@ -131,11 +131,11 @@ class SitePrior(nn.Module):
             self._buffers.update(kept)
 
     def forward(
-        self, noisy: Message, other: Denoised, total: Tensor, surprise: Tensor | None
+        self, noisy: Message, other: Denoised, total: Tensor, log_amplitude: Tensor | None
     ) -> Blend:
         """For a channel in white noise, another estimate of it, and the |H|² that it shows `[B]`.
 
-        `surprise` is the log of that amplitude over the expected one, if one is expected.
+        `log_amplitude` is the log of that amplitude over the expected one, if one is expected.
         """
         basis = _Basis(*map(as_complex, (self.components, self.rx_basis, self.tx_basis)))
         noise, size = 2 * noisy.variance[:, None], self.variances.numel()
@@ -158,10 +158,10 @@ class SitePrior(nn.Module):
         ]
         logit = sum((slope * x for slope, x in zip(slopes, features, strict=True)), bias)
         own = gain * seen
-        if surprise is not None:
+        if log_amplitude is not None:
             top = spectrum.argmax()[None]
             level, its_snr, value = (x.index_select(1, top) for x in (levels, snr, seen))
-            ring = _rician_gain(level, its_snr, self.steady, surprise[:, None])
+            ring = _rician_gain(level, its_snr, self.steady, log_amplitude[:, None])
             own = own.index_copy(1, top, value * ring)
         alone = Denoised(basis.synthesize(own), gain @ counts / size)
         # One whose spectrum is flat has learned nothing, and would win only by chance.
@@ -254,12 +254,12 @@ def _steady_share(powers: Tensor) -> Tensor:
     return (1 - variation).clamp(0, _MOST_STEADY**2).sqrt()
 
 
-def _rician_gain(size: Tensor, snr: Tensor, steady: Tensor, surprise: Tensor) -> Tensor:
+def _rician_gain(size: Tensor, snr: Tensor, steady: Tensor, log_amplitude: Tensor) -> Tensor:
     """The posterior mean over the noisy value, whose power is `size` times that of the noise.
 
     The steady part has the expected level. The further the data are from that, the more fades.
     """
-    expected = torch.exp(-surprise)
+    expected = torch.exp(-log_amplitude)
     fading = snr * (1 - steady + steady * (1 - expected) ** 2)
     pull = 2 * steady * snr * expected**2 / (1 + fading)
     sharpness = (2 * pull * size / (1 + fading) + 1e-12).sqrt()

@@ -40,7 +40,7 @@ class GridlessBMS(Estimator):
         false_alarm_rate: Probability of reporting any path on noise alone.
         max_paths: Most paths to find when `num_paths` is `None`.
         max_rounds: Most rounds; each adds up to eight paths.
-        gates: What becomes of doubtful paths. "hard" keeps all that pass the threshold as they
+        gates: What becomes of weak paths. "hard" keeps all that pass the threshold as they
             are. "soft" shrinks those that barely pass. "learned" has trainable gates, which also
             add faint copies of the best peaks that fail; `load_pretrained("gridless")` has them.
         fixed_depth: On an accelerator, run every round and every step and read nothing back.

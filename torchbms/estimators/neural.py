@@ -11,10 +11,10 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._precision import full_precision
 from torchbms._tensors import energy, needs_gradient
+from torchbms.diffuse.layer_schedule import LEAST_DRAFTED_ENTRIES, Schedule
 from torchbms.diffuse.layers import Layers, State
 from torchbms.diffuse.network import DRAFT, NUM_LAYERS
 from torchbms.diffuse.progress import Progress
-from torchbms.diffuse.schedule import LEAST_DRAFTED_ENTRIES, Schedule
 from torchbms.diffuse.sharp import SharpPaths
 from torchbms.diffuse.site import LEAST_CHANNELS, SitePrior
 from torchbms.diffuse.weights import LEAST_ETA, Weights
@@ -28,8 +28,8 @@ from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import normalize
 from torchbms.physics.users import Users
-from torchbms.review import fit
-from torchbms.review.evidence import Witnesses
+from torchbms.review import goodness_of_fit as fit
+from torchbms.review.evidence import Candidates
 from torchbms.review.judge import Judge
 from torchbms.review.rejection import Rejection
 from torchbms.review.solver import Reviewer
@@ -205,7 +205,6 @@ class NeuralBMS(Estimator):
         expected = (self.num_paths or _USUAL_PATHS) if known_snr and not self.learn_prior else None
         layers = partial(
             Layers,
-            sensing=sensing,
             widths=self._widths,
             max_paths=self.max_paths or _usual_max_paths(self.operator),
             false_alarm_rate=self.false_alarm_rate,
@@ -214,8 +213,10 @@ class NeuralBMS(Estimator):
         )
         is_large = self.operator.num_rx * self.operator.num_columns >= LEAST_DRAFTED_ENTRIES
         drafts = is_large and self.num_layers > 1 and not (self.site or self.fixed_depth)
-        draft = layers(self.draft_weights) if drafts and self.draft_weights else None
-        return Schedule(layers(self.weights), draft, self.progress, self.num_layers)
+        draft = None
+        if drafts and self.draft_weights is not None:
+            draft = layers(self.draft_weights, sensing.with_fit_steps((self.fit_steps + 1) // 2))
+        return Schedule(layers(self.weights, sensing), draft, self.progress, self.num_layers)
 
     def _extra_entries(self) -> int:
         """Some N×N matrices, for pilots that are not orthogonal."""
@@ -225,13 +226,13 @@ class NeuralBMS(Estimator):
         schedule = self._schedule(sensing, known_snr)
         layers = schedule.full
         sharp = SharpPaths(layers.explain, self.false_alarm_rate, self.num_paths)
-        witnesses = Witnesses(layers, sensing, thorough=not self.fixed_depth)
+        candidates = Candidates(layers, sensing, thorough=not self.fixed_depth)
         rejection = None
         if self.reject_interference and not self.fixed_depth:
-            interference = Interference(witnesses.space, self.operator.num_rx)
+            interference = Interference(candidates.space, self.operator.num_rx)
             if interference.has_room:
                 rejection = Rejection(layers, self.num_layers, interference)
-        return Reviewer(schedule, sharp, witnesses, self.judge, rejection)
+        return Reviewer(schedule, sharp, candidates, self.judge, rejection)
 
     def _prepare(self, sensing: Sensing, known_snr: bool) -> Solver:
         return partial(self._solve, self._reviewer(sensing, known_snr))

@@ -22,12 +22,11 @@ from torchbms.messages.user_prior import Denoiser, UserPrior
 from torchbms.messages.wiener import Covariance
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
-from torchbms.review import fit
+from torchbms.review import goodness_of_fit as fit
 from torchbms.review.judge import Judge
 from torchbms.review.leftovers import leftovers
 
 _RECOVERY, _LEAST_KAPPA = 1.05, 0.05
-_VARIANCE_WIDTH = 0.3  # of the prior on the log of a belief's variance
 
 
 class _State(NamedTuple):
@@ -103,9 +102,10 @@ class PlugAndPlay(Estimator):
         step, start = partial(self._iteration, mixing), self._start(posterior)
         state = iterate(step, posterior, start, self.max_iterations, may_sync=True)
         with untracked():
-            belief, _, gain_variance = _calibrated(posterior, state.belief, 2)
+            prior = PowerPrior.of(posterior, 1)
+            belief, _, gain_variance = calibrate(posterior, state.belief, prior, num_steps=2)
             terms, size = belief_likelihood(posterior, belief), energy(state.channel)
-            left = leftovers(posterior, belief, terms, PowerPrior.of(posterior, 1), space)
+            left = leftovers(posterior, belief, terms, prior, space)
             envelope = self.judge.envelope(left)
             # Message passing takes the amplitude for known, but saturated signs do not show it.
             error = state.error + size * gain_variance * saturation(posterior, belief)
@@ -140,7 +140,8 @@ class PlugAndPlay(Estimator):
             return denoised.extrinsic(noisy.message), (denoised.mean, error)
 
         samples = pseudo_samples(posterior, state.belief)
-        signal, told, (channel, error) = exchange(samples, state.told, mixing, prior)
+        matched = mixing.matched(samples)
+        signal, told, (channel, error) = exchange(matched, state.told, mixing, prior)
         error, belief = error * channel[0].numel(), signal.extrinsic(samples)
         with untracked():
             change = energy(channel - state.channel) / state.kappa**2
@@ -151,7 +152,7 @@ class PlugAndPlay(Estimator):
             kappa = kappa.clamp(_LEAST_KAPPA * self.kappa, self.kappa)
         belief, told = state.belief.towards(belief, kappa), state.told.towards(told, kappa)
         if not self.prior.sets_amplitude:
-            belief = _calibrated(posterior, belief, 1)[0]
+            belief = calibrate(posterior, belief, PowerPrior.of(posterior, 1))[0]
         iterations = state.iterations + 1
         return _State(belief, told, channel, error, change, kappa, iterations, converged), converged
 
@@ -163,11 +164,3 @@ class PlugAndPlay(Estimator):
         self, sensing: Sensing, signs: Tensor, amplitude: Tensor, estimate: Estimate
     ) -> None:
         """The scale is the prior's concern."""
-
-
-def _calibrated(
-    posterior: Posterior, belief: Message, num_steps: int
-) -> tuple[Message, Tensor, Tensor]:
-    """With the amplitude and the variance that predict the samples best."""
-    width = torch.full_like(belief.variance, _VARIANCE_WIDTH)
-    return calibrate(posterior, belief, PowerPrior.of(posterior, 1), width, num_steps)

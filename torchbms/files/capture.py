@@ -15,7 +15,9 @@ from torchbms.files import roles
 from torchbms.files.axes import MATRICES, BatchAxis, Reading, ambiguous, distinct, readings
 from torchbms.files.coding import decode_samples, is_one_bit
 from torchbms.files.containers import Container, open_container
-from torchbms.files.hardware import (
+from torchbms.files.iq import complex_values
+from torchbms.files.output import check_version, write_arrays
+from torchbms.files.stored_hardware import (
     OPTIONAL_ARRAYS,
     describe_hardware,
     format_version,
@@ -25,9 +27,7 @@ from torchbms.files.hardware import (
     stored_hardware,
     wideband_options,
 )
-from torchbms.files.iq import complex_values
-from torchbms.files.names import NOISE_POWER
-from torchbms.files.output import check_version, write_arrays
+from torchbms.files.variable_names import NOISE_POWER
 from torchbms.files.variables import FileError, Variable
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator

@@ -16,9 +16,9 @@ from torchbms.files.axes import BatchAxis, Reading, Sizes
 from torchbms.files.containers import Container, open_container
 from torchbms.files.delays import Delays, all_delays, find_bandwidth, from_coefficients, with_delays
 from torchbms.files.iq import complex_values, is_complex
-from torchbms.files.names import CHANNEL, is_matrix
 from torchbms.files.rays import AngleUnit, find_gains, read_paths
 from torchbms.files.responses import Domain, as_taps
+from torchbms.files.variable_names import CHANNEL, is_matrix
 from torchbms.files.variables import FileError, Variable
 from torchbms.physics.operator import AnyPaths, MIMOOperator
 from torchbms.physics.simulation import normalize

@@ -13,10 +13,15 @@ from torchbms import _checks
 from torchbms._tensors import as_complex, as_real
 from torchbms.diffuse.site import LATER_PARTS
 from torchbms.estimators.base import Estimator
-from torchbms.estimators.names import TRAINABLE
+from torchbms.estimators.registry import TRAINABLE
 from torchbms.estimators.shipped import PRETRAINED, shipped_path
-from torchbms.files.hardware import describe_hardware, format_version, restore_adc, restore_operator
 from torchbms.files.output import atomic, check_version
+from torchbms.files.stored_hardware import (
+    describe_hardware,
+    format_version,
+    restore_adc,
+    restore_operator,
+)
 from torchbms.files.variables import FileError, first_bytes, reading
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator

@@ -5,10 +5,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchbms.diagnosis.hardware import HardwareCheck
+from torchbms.diagnosis.hardware_check import HardwareCheck
 from torchbms.estimators.base import Estimate
-from torchbms.files.hardware import format_version
 from torchbms.files.output import write_arrays
+from torchbms.files.stored_hardware import format_version
 from torchbms.physics.operator import MIMOOperator
 
 

@@ -14,7 +14,7 @@ from torchbms.files.axes import MATRICES, STACKS, Reading, readings
 from torchbms.files.coding import is_one_bit
 from torchbms.files.containers import Container, Test
 from torchbms.files.iq import complex_values, iq_axes, is_complex, stored_shape
-from torchbms.files.names import CHANNEL, PILOTS, SIGNS, is_matrix
+from torchbms.files.variable_names import CHANNEL, PILOTS, SIGNS, is_matrix
 from torchbms.files.variables import FileError, Variable
 
 

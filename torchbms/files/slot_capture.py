@@ -16,10 +16,15 @@ from torchbms._tensors import on_host
 from torchbms.files.axes import MATRICES, BatchAxis, ambiguous, distinct, readings
 from torchbms.files.coding import decode_samples
 from torchbms.files.containers import Container, open_container
-from torchbms.files.hardware import describe_array, restore_adc, restore_array, stored_hardware
 from torchbms.files.iq import complex_values
-from torchbms.files.names import NOISE_POWER
 from torchbms.files.output import check_version, write_arrays
+from torchbms.files.stored_hardware import (
+    describe_array,
+    restore_adc,
+    restore_array,
+    stored_hardware,
+)
+from torchbms.files.variable_names import NOISE_POWER
 from torchbms.files.variables import FileError, Variable
 from torchbms.physics.adc import ADC
 from torchbms.physics.arrays import Array

@@ -24,7 +24,7 @@ _SATURATED = 50.0  # an SNR at one ADC at which the noise flips few signs
 def check_gains(sensing: Sensing, gains: Tensor, amplitude: Tensor, prior_variance: float) -> bool:
     """Warn if fitted gains `[B, K]` at √ρ `[B]` are far above the prior that has shrunk them.
 
-    Returns whether they leave a doubt that is worth the cost of `check_samples`.
+    Returns whether they are suspect enough for the cost of `check_samples`.
     """
     noise = 1 / (amplitude**2 * sensing.atom_information)
     peak = power(gains).amax(1) * (1 + noise / prior_variance) ** 2

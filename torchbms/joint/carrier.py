@@ -13,7 +13,7 @@ _MOST_CYCLES, _MOST_CYCLES_PER_SYMBOL = 2.0, 1 / 8  # QAM repeats after a quarte
 _CANDIDATES = 65
 _USUAL_CYCLES, _TAIL = 0.05, 1.5  # the width and the exponent of a Student prior
 _PILOT_NATS = 3.0  # beyond these, the pilots' evidence grows only by its logarithm
-_PHASE_DOUBT = 0.12  # radians
+_PHASE_STD = 0.12  # radians
 
 
 class Carriers:
@@ -77,8 +77,8 @@ class Carriers:
         change = self._turned(phases, self.candidates) - phases[:, :, None]
         angles = change[..., :1] + change[..., 1:] * self.times
         total = phasor(4 * angles) @ harmonic.mT[..., None]
-        # The pilots leave the common phase in doubt, which must not pass for a turn.
-        nats = (total * phasor(4 * _PHASE_DOUBT * self.deviations)).real
+        # The pilots leave an error in the common phase, which must not pass for a turn.
+        nats = (total * phasor(4 * _PHASE_STD * self.deviations)).real
         return (nats - self.deviations.square() / 2).logsumexp(-1)
 
     def _turned(self, phases: Tensor, turns: Tensor) -> Tensor:

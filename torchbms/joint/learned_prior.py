@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, energy, power
-from torchbms.diffuse.explain import Explainer, Known
+from torchbms.diffuse.paths_and_rest import Explainer, Known
 from torchbms.diffuse.weights import LEAST_ETA, Weights
 from torchbms.grid.bands import fixed_widths
 from torchbms.inference.posterior import Sensing

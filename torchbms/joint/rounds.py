@@ -20,7 +20,6 @@ from torchbms.messages.loop import Noisy, exchange
 
 _MOST_KAPPA, _LEAST_KAPPA = 0.85, 0.4  # the fewer antennas per user, the more damping
 _NEAR_FAR = 8.0  # a ratio of powers
-_VARIANCE_DOUBT = 0.3  # of the log of a belief's variance
 
 
 class State(NamedTuple):
@@ -95,8 +94,7 @@ class Rounds:
         state = self._tracked(state, motion=motion, learned=learned)
         belief, tracked = self._belief(given, state), state.tracked
         if tracked is not None:
-            doubt = torch.full_like(state.change, _VARIANCE_DOUBT)
-            belief, log_gain, _ = calibrate(given.windows, belief, given.power, doubt, 1)
+            belief, log_gain, _ = calibrate(given.windows, belief, given.power)
             tracked = tracked.scaled(log_gain.exp())
         sampled = self.sampler.sampled(given, belief)
         state = state._replace(sampled=sampled, tracked=tracked, rounds=state.rounds + 1)

@@ -240,10 +240,10 @@ class Scattering:
         scale, damping, fitted = self._cells(known, energy, passed)
         surplus = power(known.cells + damping * (scale * gradient - known.cells)) / 2 - fitted
         weight = fitted * (_CAUTION + (1 - _CAUTION) * fitted)
-        doubt = (fitted * damping).square()
+        chance = (fitted * damping).square()
 
         def factor(*dims: int) -> Tensor:
-            slope = surplus.sum(dims) - _MARGIN * (doubt.sum(dims) + _FLOOR**3).sqrt()
+            slope = surplus.sum(dims) - _MARGIN * (chance.sum(dims) + _FLOOR**3).sqrt()
             return (1 + slope / (weight.sum(dims) + _FLOOR)).clamp(*_FACTORS)
 
         angles, delays = (

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbms._tensors import as_real, power
+from torchbms._tensors import as_real, mean_power
 from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.gaussian import Message, along
 from torchbms.messages.loop import Observed, belief_likelihood
@@ -25,6 +25,7 @@ _MOST_AT_FIRST = 60.0  # from a higher SNR, signs give no slope to come down by
 # amplitude errs by more than it claims.
 OVERCONFIDENCE = 6.0
 _LONGEST_STEP = 0.8
+_VARIANCE_WIDTH = 0.3
 _SCAN_DB = range(-20, 81, 10)
 
 
@@ -68,7 +69,7 @@ class PowerPrior(NamedTuple):
 def signal_power(belief: Message) -> Tensor:
     """The SNR at one ADC that a belief implies, `[B]`."""
     variance = belief.variance.reshape(len(belief.variance), -1).mean(1)
-    return power(belief.mean).flatten(1).mean(1) / 2 + variance
+    return mean_power(belief.mean) / 2 + variance
 
 
 def energy_per_snr(sensing: Sensing) -> Tensor:
@@ -106,19 +107,23 @@ def likeliest_power(observed: Observed, prior: PowerPrior, guess: Message) -> Te
 
 
 def calibrate(
-    observed: Observed, belief: Message, prior: PowerPrior, doubt: Tensor, num_steps: int
+    observed: Observed,
+    belief: Message,
+    prior: PowerPrior,
+    width: Tensor | float = _VARIANCE_WIDTH,
+    num_steps: int = 1,
 ) -> tuple[Message, Tensor, Tensor]:
-    """Fit the belief's amplitude, and its variance within a factor of about `exp(doubt)`.
+    """Fit the belief's amplitude, and its variance within a factor of about `exp(width)`.
 
     Returns the new belief, the log of the factor on its amplitude, and the variance of that.
     """
-    log_gain = log_excess = torch.zeros_like(doubt)
+    log_gain = log_excess = torch.zeros_like(prior.centre)
     start, current = prior.distance(signal_power(belief)), belief
     for _ in range(num_steps):
         slopes = sample_slopes(belief_likelihood(observed, current), current)
         by_gain, by_excess = (part.flatten(1) for part in slopes)
         distance = start + log_gain
-        pull, hold = prior.precision(distance), doubt**-2
+        pull, hold = prior.precision(distance), width**-2
         # Fisher scoring in two unknowns, with the information taken from the slopes themselves.
         gain_slope = by_gain.sum(1) - pull * distance
         excess_slope = by_excess.sum(1) - hold * log_excess

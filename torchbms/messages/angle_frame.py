@@ -3,11 +3,12 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
 
-from torchbms._tensors import as_complex, as_real, phasor, power
+from torchbms._tensors import phasor, power
 from torchbms.physics.operator import MIMOOperator
 
 # Which of three free choices decide whether an axis is shifted. Up to three axes get all their
@@ -91,7 +92,7 @@ class AngleFrame:
     def synthesize(self, x: Tensor) -> Tensor:
         """The inverse of `analyze`."""
         spun = _unitary(self.unfolded(x), self._dims, True).reshape(x.shape)
-        return self.columns.from_ramps(as_complex(as_real(spun * self._back).sum(1))).flip(1)
+        return self.columns.from_ramps(reduce(torch.add, (spun * self._back).unbind(1))).flip(1)
 
     def analyze_columns(self, matrices: Tensor) -> Tensor:
         """`analyze` for each row of `[B, R, C]` alone."""

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 _MOST_SHARE = 0.99
@@ -31,10 +32,14 @@ class Message(NamedTuple):
         """Of the sum of two independent quantities."""
         return Message(self.mean + other.mean, self.variance + other.variance)
 
+    def minus(self, known: Tensor) -> "Message":
+        """Of the quantity without a known part."""
+        return Message(self.mean - known, self.variance)
+
     def towards(self, other: "Message", step: Tensor) -> "Message":
         """A damped update, by `step` `[B]`."""
         deviation = self.variance.sqrt().lerp(other.variance.sqrt(), along(step, self.variance))
-        return Message(self.mean + along(step, self.mean) * (other.mean - self.mean), deviation**2)
+        return Message(_lerp(self.mean, other.mean, step), deviation**2)
 
 
 class Denoised(NamedTuple):
@@ -47,5 +52,8 @@ class Denoised(NamedTuple):
         """What it knows apart from its input: the posterior divided by `noisy`."""
         share = self.share.clamp(1e-9, _MOST_SHARE)
         odds = share / (1 - share)
-        mean = self.mean + along(odds, self.mean) * (self.mean - noisy.mean)
-        return Message(mean, noisy.variance * odds)
+        return Message(_lerp(self.mean, noisy.mean, -odds), noisy.variance * odds)
+
+
+def _lerp(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:
+    return torch.addcmul(start, along(weight, start), end - start)

@@ -5,7 +5,8 @@
     prior    unknowns in Gaussian noise   ->  what it adds to them
 
 One round is `pseudo_samples`, `exchange`, and the extrinsic part of the result as the next belief.
-A belief has not seen the sample that it predicts, so its likelihood is a leave-one-out score.
+A belief is the cavity of expectation propagation: it has not seen the sample that it predicts, so
+its likelihood is a leave-one-out score. "The loop" in docs/method.md has the equations.
 """
 
 from typing import Generic, NamedTuple, Protocol, TypeVar

@@ -1,6 +1,7 @@
 """The LMMSE step between samples and channels, for any pilots.
 
-With `ratio` the prior's variance over the noise, it filters by `F = (I + ratio S Sᴴ)⁻¹`.
+With G the Gram matrix `S Sᴴ` at a mean diagonal of 1, and `ratio` the prior's variance over the
+noise of a matched filter, it filters by `F = (I + ratio G)⁻¹`.
 """
 
 from collections.abc import Callable
@@ -17,12 +18,12 @@ from torchbms.messages.gaussian import Denoised, Message
 from torchbms.messages.loop import Noisy
 
 _LEAST_SHARPNESS = 0.5  # directions that the pilots light less than this are not boosted further
-# Over the energy of a row of the pilots. Rounding grows with it, and in a loop it feeds back.
+# Rounding grows with the ratio, and in a loop it feeds back.
 _MOST_RATIO, _MOST_FINAL_RATIO = 1e4, 3e5
 
 
 class _Filtered(NamedTuple):
-    """`X F`, the mean diagonal of F `[B]`, and what gives `S Sᴴ F` in each cell of the frame."""
+    """`X F`, the mean diagonal of F `[B]`, and what gives `G F` in each cell of the frame."""
 
     values: Tensor
     kept: Tensor
@@ -74,53 +75,53 @@ class PilotStep:
         self.row_energy = self.spreading.column_energy()
         self.orthogonal = self.spreading.is_orthogonal(1e-4)
         if not self.orthogonal:
-            self.gram = self.spreading.gram()
+            self.gram = self.spreading.gram() / self.row_energy
             self.filter = (_ByModes if self.spreading.is_fixed() else _ByInverse)(self.gram, frame)
 
-    def despread(self, samples: Message) -> Message:
-        """The channel in white noise, if the pilots are orthogonal."""
+    def matched(self, samples: Message) -> Message:
+        """`Y Sᴴ` over the energy of a pilot: all that the other methods need of the samples.
+
+        Under orthogonal pilots it is the channel in white noise.
+        """
         scale = self.row_energy.reciprocal()
         return Message(self.spreading.despread(samples.mean) * scale, samples.variance * scale)
 
-    def to_unknowns(self, samples: Message, told: Message) -> Noisy:
+    def to_unknowns(self, matched: Message, told: Message) -> Noisy:
         """The channel in white noise, and each transmit cell's precision over the mean."""
         if self.orthogonal:
-            return Noisy(self.despread(samples))
-        filtered = self._filtered(samples, told)
+            return Noisy(matched)
+        filtered = self._filtered(matched, told)
         response = filtered.response()
         gain = response.mean((1, 2))
         innovation = filtered.values / gain[:, None, None]
-        noise = samples.variance * filtered.kept / gain
+        noise = matched.variance * filtered.kept / gain
         if self.white:
             return Noisy(Message(told.mean + innovation, noise))
         sharpness = (response / gain[:, None, None]).clamp(min=_LEAST_SHARPNESS)[:, :, None]
         excess = self.frame.synthesize(self.frame.analyze(innovation) * (1 - 1 / sharpness))
         return Noisy(Message(told.mean + innovation - excess, noise), sharpness)
 
-    def to_samples(self, samples: Message, told: Message) -> Denoised:
+    def to_samples(self, matched: Message, told: Message) -> Denoised:
         """The posterior of the noiseless samples."""
-        ratio = told.variance / samples.variance
+        ratio = told.variance / matched.variance
         if self.orthogonal:
-            kept = 1 / (1 + ratio * self.row_energy)
-            left = self.spreading.despread(samples.mean) - self.row_energy * told.mean
-            innovation = left * kept[:, None, None]
+            kept = 1 / (1 + ratio)
+            innovation = (matched.mean - told.mean) * kept[:, None, None]
         else:
-            innovation, kept, _ = self._filtered(samples, told)
+            innovation, kept, _ = self._filtered(matched, told)
         channel = told.mean + ratio[:, None, None] * innovation
         share = (1 - kept) * (self.spreading.num_columns / self.spreading.length)
         return Denoised(self.spreading.transmit(channel), share)
 
-    def lmmse(self, samples: Message, variance: Tensor) -> tuple[Tensor, Tensor]:
+    def lmmse(self, matched: Message, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The estimate of independent entries with this variance `[B]`, and its expected NMSE."""
-        ratio, despread = variance / samples.variance, self.spreading.despread(samples.mean)
+        ratio = variance / matched.variance
         if self.orthogonal:
-            kept = 1 / (1 + ratio * self.row_energy)
-            return despread * (ratio * kept)[:, None, None], kept
-        ratio = ratio.clamp(max=_MOST_FINAL_RATIO / self.row_energy)
-        filtered = self.filter(despread, ratio)
+            return matched.mean * (ratio / (1 + ratio))[:, None, None], 1 / (1 + ratio)
+        ratio = ratio.clamp(max=_MOST_FINAL_RATIO)
+        filtered = self.filter(matched.mean, ratio)
         return filtered.values * ratio[:, None, None], filtered.kept
 
-    def _filtered(self, samples: Message, told: Message) -> _Filtered:
-        """Of `(Y - H S) Sᴴ`."""
-        ratio = (told.variance / samples.variance).clamp(max=_MOST_RATIO / self.row_energy)
-        return self.filter(self.spreading.despread(samples.mean) - told.mean @ self.gram, ratio)
+    def _filtered(self, matched: Message, told: Message) -> _Filtered:
+        ratio = (told.variance / matched.variance).clamp(max=_MOST_RATIO)
+        return self.filter(matched.mean - told.mean @ self.gram, ratio)

@@ -45,7 +45,7 @@ class UserPrior(nn.Module):
 
     @property
     def sets_amplitude(self) -> bool:
-        """A covariance does. Most denoisers work alike at any scale, and leave it to the samples."""
+        """A covariance does. Most denoisers work at any scale, and leave it to the samples."""
         return isinstance(self.denoiser, WienerDenoiser)
 
     def forward(self, noisy: Message, scale: Tensor) -> Denoised:

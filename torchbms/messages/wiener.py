@@ -70,7 +70,8 @@ class WienerDenoiser(nn.Module):
             given = f"{sizes[0]} and {sizes[1]}" if self.is_pair else math.prod(sizes)
             raise ValueError(
                 f"a channel of {num_rx}x{num_columns} entries needs a covariance of size "
-                f"{num_rx * num_columns}, or a pair of sizes {num_rx} and {num_columns}; got {given}"
+                f"{num_rx * num_columns}, or a pair of sizes {num_rx} and {num_columns}; "
+                f"got {given}"
             )
 
     def forward(self, noisy: Tensor, noise_power: Tensor | float) -> tuple[Tensor, Tensor]:
@@ -106,9 +107,7 @@ def _modes(covariance: Tensor) -> tuple[Tensor, ...]:
     values, vectors = torch.linalg.eigh(matrix)
     if free_to_read(matrix):
         if (matrix - matrix.mH).abs().max() > _ROUNDING * matrix.abs().max():
-            raise ValueError(
-                "a covariance must equal its conjugate transpose; is a conj() missing?"
-            )
+            raise ValueError("a covariance must equal its conjugate transpose")
         if not values[-1] > 0 or values[0] < -_ROUNDING * values[-1]:
             raise ValueError(
                 "a covariance must be positive semidefinite and not zero, but its eigenvalues "

@@ -23,7 +23,7 @@ from torchbms.physics.probit import Likelihood
 _LEAST_NOVELTY = 1e-4
 _CLUSTER_PRICE = 0.7
 # In beamwidths, and as a share of an axis: on a short one, four beamwidths are everywhere.
-_CLUSTER_REACH = (4.0, 1 / 16)
+_CLUSTER_RADIUS = (4.0, 1 / 16)
 PROPOSALS = 8
 # Peaks this far below the strongest wait a round: they may be its sidelobes (0.05), or the
 # harmonics that a hard limiter adds (0.11).
@@ -84,14 +84,14 @@ def near(
 
     def bounds() -> list[Tensor]:
         axes = posterior.sensing.operator.axes
-        reach = [
+        radius = [
             min(beamwidths, share * a.size) * a.beamwidth if a.continuous else 0.5 for a in axes
         ]
-        rows = reach, [2 * value for value in reach], [axis.period for axis in axes]
+        rows = radius, [2 * value for value in radius], [axis.period for axis in axes]
         return [torch.stack([like.new_full((), value) for value in row]) for row in rows]
 
-    reach, width, period = posterior.sensing.shared(("near", beamwidths, share), bounds)
-    from_edge = ((peaks.directions + reach).unsqueeze(2) - like.unsqueeze(1)).remainder(period)
+    radius, width, period = posterior.sensing.shared(("near", beamwidths, share), bounds)
+    from_edge = ((peaks.directions + radius).unsqueeze(2) - like.unsqueeze(1)).remainder(period)
     return (from_edge < width).all(-1) & rays.used.unsqueeze(1)
 
 
@@ -104,7 +104,7 @@ def prices(posterior: Posterior, paths: Rays, known: Rays, threshold: Tensor) ->
     if known.used.shape[1] < 2:
         return threshold.expand_as(paths.used)
     stronger = power(known.gains).unsqueeze(1) > power(paths.gains).unsqueeze(2)
-    neighbours = (near(posterior, paths, known, *_CLUSTER_REACH) & stronger).sum(-1)
+    neighbours = (near(posterior, paths, known, *_CLUSTER_RADIUS) & stronger).sum(-1)
     return torch.where(neighbours >= 2, _CLUSTER_PRICE * threshold, threshold)
 
 

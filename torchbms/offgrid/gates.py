@@ -1,4 +1,4 @@
-"""Soft gates: shrink each path by how doubtful it is, in place of a yes or no."""
+"""Soft gates: shrink each path by its odds of being noise, in place of a yes or no."""
 
 import math
 

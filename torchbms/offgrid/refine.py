@@ -18,6 +18,7 @@ from torchbms.inference.newton import (
     tolerance_for,
 )
 from torchbms.inference.posterior import Posterior
+from torchbms.inference.tangents import Tangents
 from torchbms.offgrid.chart import Chart, Rays
 from torchbms.offgrid.detection import Residual
 from torchbms.physics.probit import Likelihood
@@ -49,9 +50,13 @@ class PathObjective(NamedTuple):
         tolerance = tolerance_for(ridge, posterior.sensing.tolerance(_TOLERANCE))
         return PathObjective(posterior, chart, rays.used, ridge, damping, tolerance)
 
+    def tangents(self, rays: Rays) -> Tangents:
+        """The derivatives of the signal."""
+        return self.chart.tangents(rays, self.posterior.sensing.spreading, self.posterior.amplitude)
+
     def slope(self, point: Tensor, likelihood: Likelihood | None = None) -> Slope:
         posterior, rays = self.posterior, Rays.from_point(point, self.used)
-        tangents = self.chart.tangents(rays, posterior.sensing.spreading, posterior.amplitude)
+        tangents = self.tangents(rays)
         if likelihood is None:
             signal = posterior.signal(rays.gains, tangents.rx, tangents.tx[:, :, 0])
             likelihood = posterior.likelihood(signal)
@@ -59,18 +64,14 @@ class PathObjective(NamedTuple):
 
     def exact_curvature(self, slope: Slope) -> Tensor:
         """That of Gauss-Newton."""
-        return self._penalised(slope.tangents.gram(slope.likelihood.curvature))
-
-    def white_curvature(self, slope: Slope) -> Tensor:
-        """The same where every sample has the weight 1."""
-        return self._penalised(slope.tangents.white_gram())
+        return self.penalised(slope.tangents.gram(slope.likelihood.curvature))
 
     def curvature(self, slope: Slope) -> Tensor:
         if self._few_slots():
             return self.exact_curvature(slope)
         per_slot = slope.likelihood.curvature.mean((1, 3)).sqrt()[:, :, None, None]
         tangents = slope.tangents._replace(tx=slope.tangents.tx * per_slot)
-        return self._penalised(tangents.white_gram())
+        return self.penalised(tangents.white_gram())
 
     def direction(self, slope: Slope, factor: Tensor) -> Tensor:
         if self._few_slots():
@@ -88,7 +89,8 @@ class PathObjective(NamedTuple):
     def _few_slots(self) -> bool:
         return self.used.shape[1] <= _MOST_EXACT_SLOTS[self.posterior.sensing.may_sync]
 
-    def _penalised(self, gram: Tensor) -> Tensor:
+    def penalised(self, gram: Tensor) -> Tensor:
+        """A curvature of the likelihood, with that of the prior."""
         return gram + torch.diag_embed(self.damping.add(self.ridge, alpha=2))
 
 

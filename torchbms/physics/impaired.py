@@ -88,7 +88,7 @@ class AmplifiedADC(ImpairedADC):
     def likelihood(
         self, signal: Tensor, readings: Tensor, noise: Tensor | None = None
     ) -> Likelihood:
-        # All of `noise` beyond 1 is doubt about the signal, which is amplified with it.
+        # All of `noise` beyond 1 is the error of the signal, which is amplified with it.
         noise = None if noise is None else (1 + self.gains**2 * (noise**2 - 1)).sqrt()
         value, score, curvature = self.adc.likelihood(signal * self.gains, readings, noise)
         return Likelihood(value, score * self.gains, curvature * self.gains**2)

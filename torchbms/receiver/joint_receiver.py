@@ -20,12 +20,12 @@ from torchbms.estimators.neural import NeuralBMS
 from torchbms.estimators.plug_and_play import PlugAndPlay
 from torchbms.estimators.shipped import shipped_weights
 from torchbms.inference.execution import lean, remembered
+from torchbms.inference.gatherable import gatherable
 from torchbms.inference.gradients import check_transforms, may_recompute, recomputed, tied
-from torchbms.inference.results import gatherable
 from torchbms.joint.learned_prior import Correction, LearnedPrior, OwnPrior, Segment
+from torchbms.joint.round_schedule import CERTAIN, FIRST_LEARNED, Decoder, Schedule
 from torchbms.joint.rounds import Rounds
 from torchbms.joint.sampling import Sampler
-from torchbms.joint.schedule import CERTAIN, FIRST_LEARNED, Decoder, Schedule
 from torchbms.joint.symbols import Constellation
 from torchbms.joint.tracking import Tracker
 from torchbms.messages.user_prior import Denoiser, UserPrior

@@ -78,8 +78,11 @@ class Estimates(NamedTuple):
         return rows @ rows.mT / self.expected[:, None, None]
 
 
-class Witnesses:
-    """For one operator and ADC. Only a `thorough` one runs the steps whose number varies."""
+class Candidates:
+    """Makes the three estimates, for one operator and ADC.
+
+    Only a `thorough` one runs the steps whose number varies.
+    """
 
     def __init__(self, layers: Layers, sensing: Sensing, thorough: bool) -> None:
         self.expected_paths, self.thorough = layers.expected_paths, thorough
@@ -115,7 +118,7 @@ class Witnesses:
         hidden = None if self.space.is_orthogonal else self.space.hidden(channels)
         estimates = Estimates(channels, hidden, expected, white)
 
-        doubt, total = state.amplitude_doubt(), 2 * belief.mean[0].numel()
+        of_amplitude, total = state.amplitude_variance(), 2 * belief.mean[0].numel()
         facts = [
             torch.full_like(snr, prior.is_stated),
             snr.log().clamp(-8, 14) / 4,
@@ -123,7 +126,7 @@ class Witnesses:
             noise.log().clamp(max=1),
             (belief.variance / noise).log().clamp(-8, 4) / 3,
             (state.noise / noise).log().clamp(-1, 10) / 2,
-            (doubt + 1e-6).log() / 4 + 1.5,
+            (of_amplitude + 1e-6).log() / 4 + 1.5,
             (state.gain_variance + 1e-6).log() / 4 + 1.5,
             (diffuse + 1e-5).log() / 4 + 1,
             state.shrinkage.sum(1).log1p() - 1,
@@ -145,7 +148,7 @@ class Witnesses:
             *estimates.grams(),
             facts=torch.cat([self.system.expand(len(snr), -1), torch.stack(facts, 1)], 1),
             distance=distance,
-            pull=prior.precision(distance) * doubt,
+            pull=prior.precision(distance) * of_amplitude,
             nmse=torch.stack([belief.variance / implied, white.nmse], 1).clamp(1e-9, 1),
             claims=torch.stack(claims, 1),
             searched=sparse.searched > 0,
@@ -164,7 +167,7 @@ class Witnesses:
         left = samples._replace(mean=samples.mean - step.spreading.transmit(channel))
         count = self.space.rank * channel.shape[1]
         excess = self.space.inside(left.mean) / (2 * count) - left.variance * (1 + 2 / count.sqrt())
-        return channel + step.lmmse(left, excess.clamp(min=0) / step.row_energy)[0]
+        return channel + step.lmmse(step.matched(left), excess.clamp(min=0) / step.row_energy)[0]
 
 
 def _may_be_sparse(state: State, diffuse: Tensor, noise: Tensor) -> Tensor:

@@ -89,9 +89,9 @@ class Judge(nn.Module):
         factors = torch.stack([amplitude, lowered, matched ** matching.sigmoid()], 1)
         # The smaller the error, the less there is to gain from another scale. So also on channels
         # larger than any in training, whose many samples fix it better.
-        doubt = (evidence.nmse.amin(1) + held * evidence.distance.tanh() ** 2).clamp(max=1).sqrt()
-        doubt = doubt * min(1, _MOST_ENTRIES / num_entries) ** 0.5
-        overall = (3 * torch.tanh(scale / 3) * doubt).exp()
+        spread = (evidence.nmse.amin(1) + held * evidence.distance.tanh() ** 2).clamp(max=1).sqrt()
+        spread = spread * min(1, _MOST_ENTRIES / num_entries) ** 0.5
+        overall = (3 * torch.tanh(scale / 3) * spread).exp()
         kept = (3 - dropped).sigmoid()[:, None] * _plausible(evidence)
         log_error = 2 * error + evidence.nmse.amin(1).log()
         return Blend(shares * factors * overall[:, None], 1 - kept, amplitude, log_error)

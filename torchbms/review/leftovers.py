@@ -60,10 +60,10 @@ def leftovers(
     posterior: Posterior, belief: Message, terms: Likelihood, prior: PowerPrior, space: RowSpace
 ) -> Leftovers:
     """For a belief, and the `terms` of its likelihood."""
-    samples, (_, num_rx, length) = pseudo_samples_of(terms, belief), belief.mean.shape
+    (samples, noise), (_, num_rx, length) = pseudo_samples_of(terms, belief), belief.mean.shape
     # In units in which the belief's error and the noise have unit variance together.
     unit = (1 + belief.variance).sqrt()[:, None, None]
-    score, mean = terms.score * unit, belief.mean / unit
+    score, mean = terms.score * unit, belief.mean * unit.reciprocal()
     # Its fourth power may overflow.
     signal = mean * power(mean).mean((1, 2), keepdim=True).clamp(min=1).rsqrt()
     weights = terms.curvature * unit[..., None] ** 2
@@ -72,12 +72,13 @@ def leftovers(
 
     # Without room there is no test, and rounding must not pass for one.
     room, spare = space.spare * length > 0.5, (space.spare * length).clamp(min=1)
-    outside, count = space.outside(score), num_rx * spare
-    noise = energy(space.outside(samples.mean)) / (2 * count)
+    outside, count = space.outside_coordinates(score), num_rx * spare
+    left = energy(space.outside_coordinates(samples)) / (2 * count)
+    of_signal = _gram(signal)
     tests = [
-        _Test(noise / samples.variance, count.rsqrt()).only(room),
+        _Test(left / noise, count.rsqrt()).only(room),
         _coherence(outside, seen, spare).only(room),
-        _echo(outside, signal, spare).only(room),
+        _echo(outside, signal, of_signal, spare).only(room),
         _agreement(signal.conj() * score, 1, _total(expected) * 1e-3),
         _shape(as_real(mean), as_real(score), weights),
         *(_agreement(surplus + 0j, dim, _total(expected.square()) / 10) for dim in (2, 1)),
@@ -91,23 +92,23 @@ def leftovers(
         room,
         space.spare * 2 - 1,
         posterior.sensing.adc.blind_to_power,
-        samples.variance.log().clamp(max=12) / 3,
-        samples.variance.log().clamp(max=1),
+        noise.log().clamp(max=12) / 3,
+        noise.log().clamp(max=1),
         belief.variance.log().clamp(-6, 12) / 4,
         snr.log().clamp(-6, 14) / 4,
         (belief.variance / snr).log().clamp(min=-10) / 3 + 1,
         prior.distance(snr).clamp(-5, 0) * prior.is_stated / 2,
         *(_unevenness(x) for x in (expected, expected.sum(1), expected.sum(2))),
-        (energy(_gram(signal)) / (energy(signal).square() + _TINY)).clamp(min=1e-2).log() / 2 + 1,
+        (energy(of_signal) / (energy(signal).square() + _TINY)).clamp(min=1e-2).log() / 2 + 1,
     ]
     columns = (*zip(*tests, strict=True), conditions)
     ratios, deviations, known = (torch.stack([one * x for x in xs], 1) for xs in columns)
-    return Leftovers(ratios, deviations, known, snr / samples.variance)
+    return Leftovers(ratios, deviations, known, snr / noise)
 
 
 def _coherence(outside: Tensor, seen: Tensor, spare: Tensor) -> _Test:
     """How much the antennas have in common, over what independent scores of these powers give."""
-    (_, num_rx, length), rows = outside.shape, power(outside).sum(2)
+    (_, num_rx, length), rows = seen.shape, power(outside).sum(2)
     shared, share = energy(_gram(outside)) - rows.square().sum(1), spare / length
     in_slots = seen.sum(1).square().sum(1) - _total(seen.square())
     overall = _total(seen).square() - seen.sum(2).square().sum(1)
@@ -118,12 +119,12 @@ def _coherence(outside: Tensor, seen: Tensor, spare: Tensor) -> _Test:
     return _Test((shared + floor) / (chance + floor), math.sqrt(2) / num_rx)
 
 
-def _echo(outside: Tensor, signal: Tensor, spare: Tensor) -> _Test:
+def _echo(outside: Tensor, signal: Tensor, gram: Tensor, spare: Tensor) -> _Test:
     """How much arrives from the signal's own directions, over what any others get."""
     if signal.shape[1] > signal.shape[2]:
         own = energy(signal.mH @ outside)
     else:
-        own = (as_real(signal @ signal.mH) * as_real(outside @ outside.mH)).sum((1, 2, 3))
+        own = (as_real(gram @ outside) * as_real(outside)).sum((1, 2, 3))
     chance = torch.linalg.vecdot(power(signal).sum(2), power(outside).sum(2))
     return _Test((own + _TINY) / (chance + _TINY), spare.rsqrt() / 2)
 
@@ -145,7 +146,7 @@ def _shape(mean: Tensor, score: Tensor, weights: Tensor) -> _Test:
 
 
 def _gram(x: Tensor) -> Tensor:
-    return x @ x.mH if x.shape[1] < x.shape[2] else x.mH @ x
+    return x @ x.mH if x.shape[1] <= x.shape[2] else x.mH @ x
 
 
 def _unevenness(weights: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torchbms.messages.gaussian import Message
 from torchbms.messages.interference import Interference, Streams
 from torchbms.messages.loop import pseudo_samples
 
-_FIRST_STEPS, _LEAST_LAYERS, _KAPPA, _VARIANCE_DOUBT = 4, 4, 0.7, 0.3
+_FIRST_STEPS, _LEAST_LAYERS, _KAPPA = 4, 4, 0.7
 _MOST_POWER = 1e6  # over that of the noise and of the expected signal
 _TAIL = 3.0  # the upper end of the interval, over the mean of what streams hide
 _MOST_OVERLAP = 0.5  # of the estimate, beyond chance
@@ -88,6 +88,5 @@ class Rejection(NamedTuple):
 
         both = belief.plus(stray)
         prior = prior._replace(centre=prior.centre * signal_power(both) / signal_power(belief))
-        doubt = torch.full_like(told.variance, _VARIANCE_DOUBT)
-        factor = calibrate(posterior, both, prior, doubt, 1)[1].exp()
+        factor = calibrate(posterior, both, prior)[1].exp()
         return Shared(state.scaled(factor), stray.scaled(factor), streams)

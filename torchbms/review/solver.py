@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 
 from torchbms._batching import choose, update
 from torchbms._tensors import power
+from torchbms.diffuse.layer_schedule import Schedule
 from torchbms.diffuse.layers import State
-from torchbms.diffuse.schedule import Schedule
 from torchbms.diffuse.sharp import Found, SharpPaths
 from torchbms.diffuse.site import SitePrior
 from torchbms.inference.posterior import Posterior
@@ -18,8 +18,8 @@ from torchbms.messages.gaussian import Denoised, Message
 from torchbms.messages.interference import SATURATED
 from torchbms.messages.loop import belief_likelihood
 from torchbms.physics.users import Users
-from torchbms.review import fit
-from torchbms.review.evidence import SATURATION, Estimates, Evidence, Witnesses
+from torchbms.review import goodness_of_fit as fit
+from torchbms.review.evidence import SATURATION, Candidates, Estimates, Evidence
 from torchbms.review.judge import Blend, Judge
 from torchbms.review.rejection import Rejection
 
@@ -52,7 +52,7 @@ class Reviewer(NamedTuple):
 
     schedule: Schedule
     sharp: SharpPaths
-    witnesses: Witnesses
+    candidates: Candidates
     judge: Judge
     rejection: Rejection | None
 
@@ -69,7 +69,7 @@ class Reviewer(NamedTuple):
         state = state or self.schedule(posterior)
         terms = belief_likelihood(posterior, state.belief)
         found = self.sharp(posterior, state, terms)
-        return state, found, *self.witnesses(posterior, state, terms, found.least_error)
+        return state, found, *self.candidates(posterior, state, terms, found.least_error)
 
     def _rejected(self, posterior: Posterior, plain: Verdict) -> Verdict:
         """With unknown streams, where those explain what the `plain` verdict has left."""
@@ -128,7 +128,7 @@ class Reviewer(NamedTuple):
         self, posterior: Posterior, state: State, channel: Tensor, nmse: Tensor
     ) -> Tensor:
         """Share the error out: by the network's map, and by what the pilots hide of each user."""
-        space, num_users = self.witnesses.space, posterior.sensing.operator.num_tx
+        space, num_users = self.candidates.space, posterior.sensing.operator.num_tx
 
         def per_user(cells: Tensor) -> Tensor:
             return cells.unflatten(2, (num_users, -1)).sum((1, 3))

@@ -53,7 +53,7 @@ class WhitePrior:
         """For channels that give this SNR `[B]` at one ADC."""
         silence = posterior.support_signal(posterior.empty_support())
         samples, variance = pseudo_samples(posterior, Message(silence, snr)), snr / self.sent
-        channel, nmse = self.step.lmmse(samples, variance)
+        channel, nmse = self.step.lmmse(self.step.matched(samples), variance)
         linear = White(channel, nmse, nmse, torch.zeros_like(snr))
         if not self.exact:
             return linear

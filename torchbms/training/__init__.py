@@ -1,7 +1,7 @@
 """Training with Lightning. `import torchbms` does not load this package."""
 
 from torchbms.training.data import ChannelDataModule
-from torchbms.training.link import ReceiverModule
+from torchbms.training.link_training import ReceiverModule
 from torchbms.training.module import EstimatorModule
 from torchbms.training.slot_training import JointReceiverModule, SlotDataModule
 

@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 from torchbms import _checks
 from torchbms.estimators.base import Estimator
-from torchbms.estimators.names import TRAINABLE
+from torchbms.estimators.registry import TRAINABLE
 from torchbms.files.checkpoint import learned_pilots, load_pretrained
-from torchbms.joint.schedule import FIRST_LEARNED
+from torchbms.joint.round_schedule import FIRST_LEARNED
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.pilots import LearnablePilots

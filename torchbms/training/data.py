@@ -12,7 +12,7 @@ from torchbms._tensors import on_host
 from torchbms.channels.models import PAPER, check_source
 from torchbms.files.channels import ChannelFile
 from torchbms.physics.operator import MIMOOperator
-from torchbms.training.hardware import VariedBatch, varied_batch
+from torchbms.training.random_front_ends import VariedBatch, varied_batch
 from torchbms.training.source import Source
 from torchbms.training.stream import Batches, StreamedDataModule
 

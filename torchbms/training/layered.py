@@ -33,7 +33,9 @@ def layered_loss(
         with torch.no_grad(), full_precision(channel):
             cells = power(frame.analyze(stage.channel - channel)[:, 0])
         misplaced = _divergence(cells, stage.error_map) / (scale.detach() * energy(channel))
-        foresight = _FORECAST_WEIGHT * _surprise(errors.detach(), stage) + _MAP_WEIGHT * misplaced
+        foresight = (
+            _FORECAST_WEIGHT * _forecast_loss(errors.detach(), stage) + _MAP_WEIGHT * misplaced
+        )
         total.append(weight * (2 * log_mean(scale) + foresight.mean()))
         weights += weight
         if stage.converged.float().mean() >= _SETTLED_SHARE:
@@ -41,7 +43,7 @@ def layered_loss(
     return torch.stack(total).sum() / weights
 
 
-def _surprise(errors: Tensor, stage: Stage) -> Tensor:
+def _forecast_loss(errors: Tensor, stage: Stage) -> Tensor:
     """Student's t on the log of the error, so that a wild one does not move the forecast.
 
     A miss by more than 3 dB costs extra. Where the error is skewed or has two modes, that moves

@@ -18,8 +18,8 @@ from torchbms.metrics.accuracy import nmse
 from torchbms.physics.pilots import LearnablePilots
 from torchbms.physics.simulation import observe
 from torchbms.training.data import Batch, ChannelDataModule
-from torchbms.training.hardware import VariedBatch, random_front_end
 from torchbms.training.layered import layered_loss
+from torchbms.training.random_front_ends import VariedBatch, random_front_end
 from torchbms.training.scored import ScoredModule
 
 _SOFT_WEIGHT = 0.05

@@ -130,5 +130,5 @@ def _limited(llrs: Tensor) -> Tensor:
 
 
 def _is_clear(found: Whitener) -> Tensor:
-    """Whether the strongest stream of each slot is beyond doubt."""
+    """Whether the strongest stream of each slot stands well above the noise."""
     return found.ratios[:, 0] > _LEAST_STREAM * max(1, found.signatures.shape[1] / _LARGE_ARRAY)

@@ -10,15 +10,17 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchbms._batching import iterate
-from torchbms._tensors import untracked
+from torchbms._tensors import energy, untracked
 from torchbms.diffuse.layers import Layers, State
 from torchbms.diffuse.progress import Outlook, Progress, progress_inputs
 from torchbms.inference.posterior import Posterior
 
 #: On smaller channels the calls take the time, and not the network.
 LEAST_DRAFTED_ENTRIES = 1024
-# Times the tolerance: the forecast change that is worth a full layer, and a draft before it.
-_WORTH_A_LAYER, _WORTH_A_DRAFT = 0.6, 2.0
+# Times the tolerance. All that a full layer changes of a draft is gain, so less of it counts. And a
+# draft before the full layer must earn its time.
+_AFTER_DRAFT, _HEAD_START = 0.4, 2.0
+_CLEAR = 0.03  # in more noise than this NMSE, a draft takes a weak cluster for nothing
 
 
 class Schedule(NamedTuple):
@@ -35,7 +37,8 @@ class Schedule(NamedTuple):
 
         def step(posterior: Posterior, before: State) -> tuple[State, Tensor]:
             state = self.full.step(next(numbers), posterior, before)
-            settled = state.settled | self._is_slight(self._outlook(before, state, False).full)
+            outlook = self._outlook(before, state, False)
+            settled = state.settled | (outlook.full < self.full.tolerance)
             return state._replace(settled=settled), settled | (state.layers >= self.num_layers)
 
         count, may_sync = self.num_layers - self.first_full_layer, posterior.sensing.may_sync
@@ -55,10 +58,12 @@ class Schedule(NamedTuple):
 
         def step(posterior: Posterior, before: State) -> tuple[State, Tensor]:
             state = draft.step(next(numbers), posterior, before)
-            outlook = self._outlook(before, state, True)
-            settled, pays = self._is_slight(outlook.full), self._is_slight(outlook.beyond_draft)
-            pays |= outlook.head_start > _WORTH_A_DRAFT * self.full.tolerance
-            return state._replace(settled=settled), settled | ~pays
+            outlook, slight = self._outlook(before, state, True), _AFTER_DRAFT * draft.tolerance
+            is_clear = state.error < _CLEAR * energy(state.channel)
+            settled = is_clear & (outlook.full < slight)
+            would_finish = is_clear & (outlook.beyond_draft < slight)
+            goes_on = would_finish | (outlook.head_start > _HEAD_START * draft.tolerance)
+            return state._replace(settled=settled), settled | ~goes_on
 
         may_sync = posterior.sensing.may_sync
         return iterate(step, posterior, start, self.num_layers // 2, may_sync=may_sync)
@@ -67,6 +72,3 @@ class Schedule(NamedTuple):
         with untracked():
             orthogonal = self.full.explain.pilot_step.orthogonal
             return self.progress(progress_inputs(before, after, is_draft, orthogonal))
-
-    def _is_slight(self, change: Tensor) -> Tensor:
-        return change < _WORTH_A_LAYER * self.full.tolerance

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbms._tensors import energy, power, untracked
+from torchbms._tensors import energy, mean_power, power, untracked
 from torchbms.diffuse.denoiser import Denoiser, Rest
 from torchbms.diffuse.features import context_features, path_features
 from torchbms.diffuse.weights import LEAST_ETA, Weights
@@ -21,20 +21,20 @@ from torchbms.messages.gaussian import Denoised, Message
 from torchbms.messages.loop import Noisy, exchange
 from torchbms.messages.pilot_step import PilotStep
 from torchbms.offgrid.chart import Rays
-from torchbms.offgrid.detection import Evidence, Residual, detection_threshold
-from torchbms.offgrid.gaussian import gaussian_posterior, search_round
+from torchbms.offgrid.detection import Evidence, detection_threshold
+from torchbms.offgrid.white_search import evidence_of, gaussian_posterior, search_round
 
 _FIT_FALSE_ALARMS = 0.8  # generous, because the network weighs each path afterwards
 _BAND_WEIGHT = 0.05
 
 
 class Known(NamedTuple):
-    """From the layer before; `surprise` is the log of its amplitude over the expected one."""
+    """From the layer before; `log_amplitude` is the log of its amplitude over the expected one."""
 
     belief: Message
     diffuse: Message
     rays: Rays
-    surprise: Tensor | None
+    log_amplitude: Tensor | None
 
 
 class Fit(NamedTuple):
@@ -97,31 +97,34 @@ class Explainer:
         self.denoise = Denoiser(weights.network, sensing.operator)
         self.pilot_step = PilotStep(sensing, self.denoise.frame)
         self.threshold = detection_threshold(sensing, max(false_alarm_rate, _FIT_FALSE_ALARMS))
-        self.despread = sensing.despread() if self.pilot_step.orthogonal else None
+        self.searched = sensing.despread() if self.pilot_step.orthogonal else self.unquantized
         with untracked():
             self.bands = sensing.shared("bands", partial(Bands, sensing, LEAST_ETA, widths))
 
     def __call__(self, layer: int, posterior: Posterior, samples: Message, known: Known) -> Fit:
         """Fit paths to the samples themselves, and pass what they leave through the loop."""
-        seen = self._for_search(samples, known.belief)
+        step, total = self.pilot_step, channel_energy(self.unquantized, known.belief)
+        # Orthogonal pilots are despread once, and the search then needs none.
+        matched = step.matched(samples) if step.orthogonal else None
+        seen = gaussian_posterior(self.searched, matched or samples, total)
         paths = _Fitted.of(seen, self._find_paths(layer, posterior, seen, known.rays))
-        sent = self.pilot_step.spreading.transmit(paths.channel)
-        left = samples._replace(mean=samples.mean - sent)
-        prior = partial(self._prior, layer, known, paths, left)
-        (signal, share), _, (fit, unknowns) = exchange(left, known.diffuse, self.pilot_step, prior)
+        sent = step.spreading.transmit(paths.channel)
+        left = samples.minus(sent)
+        rest = matched.minus(paths.channel) if matched else step.matched(left)
+        prior = partial(self._prior, layer, known, total, paths, left)
+        (signal, share), _, (fit, unknowns) = exchange(rest, known.diffuse, step, prior)
         share = share - (1 - share) * torch.expm1(-unknowns / signal[0].numel())
         return fit(belief=Denoised(signal + sent, share).extrinsic(samples))
 
     def _prior(
-        self, layer: int, known: Known, paths: _Fitted, left: Message, rest: Noisy
+        self, layer: int, known: Known, total: Tensor, paths: _Fitted, left: Message, rest: Noisy
     ) -> tuple[Message, tuple[Callable[..., Fit], Tensor]]:
         """The `Prior` of what the paths leave; it also weighs them and counts their unknowns."""
         sensing, (noisy, sharpness), rays = self.unquantized, rest, paths.rays
-        context = context_features(sensing, known.belief, known.surprise, left, noisy, rays)
+        context = context_features(sensing, known.belief, known.log_amplitude, left, noisy, rays)
         denoised = self.denoise(
             layer, Rest(noisy, sharpness, paths.channel, context, rays.directions)
         )
-        total = channel_energy(sensing, known.belief)
         per_path = context[..., None].expand(-1, -1, rays.used.shape[1])
         around = torch.cat([denoised.around_paths, per_path], 1)
         shrinkage = self._shrinkage(layer, around, paths.evidence, total, paths.overlap())
@@ -134,7 +137,7 @@ class Explainer:
         if self.weights.site is not None:
             whole = noisy._replace(mean=noisy.mean + paths.channel)
             other = Denoised(kept + denoised.channel, denoised.share + unknowns / kept[0].numel())
-            blend = self.weights.site(whole, other, total, known.surprise)
+            blend = self.weights.site(whole, other, total, known.log_amplitude)
             share = blend.share + blend.other_weight * denoised.share
             denoised = denoised._replace(channel=blend.channel - kept, share=share)
             generic, unknowns = blend.other_weight, unknowns * blend.other_weight
@@ -147,7 +150,7 @@ class Explainer:
             torch.linalg.vecdot(power(rays.gains), shrinkage * (1 - shrinkage)),
             denoised.error_map.sum((1, 2)),
         ]
-        over_noise = (power(noisy.mean).mean((1, 2)) / (2 * noisy.variance)).clamp(min=1)
+        over_noise = (mean_power(noisy.mean) / (2 * noisy.variance)).clamp(min=1)
         fit = partial(
             Fit,
             diffuse=diffuse,
@@ -171,13 +174,6 @@ class Explainer:
             self.unquantized, samples, channel_energy(self.unquantized, belief)
         )
 
-    def _for_search(self, samples: Message, belief: Message) -> Posterior:
-        """The same. Orthogonal pilots are despread once, so that the search needs none."""
-        if self.despread is None:
-            return self.in_gaussian_noise(samples, belief)
-        noisy = self.pilot_step.despread(samples)
-        return gaussian_posterior(self.despread, noisy, channel_energy(self.unquantized, belief))
-
     def selection(self, layer: int) -> BandMaxima:
         """What proposes a layer's paths."""
         eta, may_sync = self.weights.eta(layer).detach(), self.unquantized.may_sync
@@ -190,7 +186,7 @@ class Explainer:
         with tracking(posterior):
             rays = search_round(seen, rays.packed(may_sync), select, self.threshold, self.max_paths)
             rays = rays.resized(min(self.max_paths, rays.used.shape[1]))
-        return Evidence.of(seen, rays, Residual.of(seen, rays))
+        return evidence_of(seen, rays)
 
     def _shrinkage(
         self, layer: int, around: Tensor, evidence: Evidence, total: Tensor, overlap: Tensor

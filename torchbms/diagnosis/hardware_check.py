@@ -19,7 +19,7 @@ from torchbms.diagnosis.chains import (
     is_constant,
     is_static,
 )
-from torchbms.diagnosis.pilots import Remedy, remedies, short_window
+from torchbms.diagnosis.pilot_variants import Remedy, remedies, short_window
 from torchbms.diagnosis.refit import nats
 from torchbms.diagnosis.timing import Timing, skew_note, skewed_chains
 from torchbms.diagnosis.trial import SPOILED, Trials

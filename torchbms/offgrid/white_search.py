@@ -7,7 +7,7 @@ through the ADC's likelihood. It takes a set number of steps, which autograd can
 import torch
 from torch import Tensor
 
-from torchbms._tensors import as_real
+from torchbms._tensors import as_complex, as_real, energy
 from torchbms.grid.selection import BandMaxima
 from torchbms.inference.newton import factorize, solve
 from torchbms.inference.posterior import Posterior, Sensing
@@ -15,6 +15,7 @@ from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.detection import PROPOSALS, Evidence, Residual, prices, prune, trials
 from torchbms.offgrid.refine import PathObjective
 from torchbms.physics.adc import ROOT2
+from torchbms.physics.probit import Likelihood
 
 _DAMPING = 1e-3
 _WIDE_PRIOR = 200.0  # times the noise in one gain
@@ -23,7 +24,7 @@ _WIDE_PRIOR = 200.0  # times the noise in one gain
 def gaussian_posterior(
     sensing: Sensing, samples: tuple[Tensor, Tensor], total: Tensor
 ) -> Posterior:
-    """For samples and their noise variance `[B]`. Its prior is wider than the whole |H|², `total`."""
+    """For samples and their noise variance. Its prior is wider than the whole |H|², `total`."""
     values, variance = samples
     amplitude = variance.rsqrt()
     readings = as_real(values) * (amplitude / ROOT2)[:, None, None, None]
@@ -38,15 +39,15 @@ def search_round(
     may_sync = posterior.sensing.may_sync
     if not may_sync or rays.used.any():
         rays = _refined(posterior, rays, 1)
-    residual = Residual.of(posterior, rays)
+    residual = _residual(posterior, rays)
     # What is left acts as noise on a path, whether it is noise or diffuse.
-    threshold = threshold * as_real(residual.score).square().mean((1, 2, 3)).clamp(min=1)
+    threshold = threshold * (-residual.likelihood.value / residual.score[0].numel()).clamp(min=1)
     curvature = residual.lone_curvature(posterior, rays)
     proposals = trials(posterior, residual, select, rays, curvature, threshold, max_paths)
     grown = _refined(
         posterior, rays.joined(proposals).packed(may_sync), posterior.sensing.fit_steps
     )
-    evidence = Evidence.of(posterior, grown, Residual.of(posterior, grown))
+    evidence = evidence_of(posterior, grown)
     price = prices(posterior, grown, grown, threshold[:, None])
     return prune(evidence, price, max_paths, PROPOSALS, may_sync=may_sync).packed(may_sync)
 
@@ -60,7 +61,27 @@ def damped(curvature: Tensor) -> Tensor:
 def _refined(posterior: Posterior, rays: Rays, num_steps: int) -> Rays:
     objective = PathObjective.of(posterior, rays)
     for _ in range(num_steps):
-        slope = objective.slope(rays.point())
-        factor = factorize(damped(objective.white_curvature(slope)))
-        rays = objective.chart.move(rays, solve(factor, slope.gradient))
+        tangents = objective.tangents(rays)
+        score = _left(posterior, rays.gains, tangents.rx, tangents.tx[:, :, 0])
+        gradient = tangents.correlate(score) - 2 * objective.ridge * rays.point()
+        factor = factorize(damped(objective.penalised(tangents.white_gram())))
+        rays = objective.chart.move(rays, solve(factor, gradient))
     return rays
+
+
+def _left(posterior: Posterior, gains: Tensor, rx: Tensor, tx: Tensor) -> Tensor:
+    """What these paths leave of the samples, which is also the score."""
+    samples = as_complex(posterior.readings)
+    return torch.baddbmm(samples, rx * gains[:, None], tx.mT, beta=ROOT2, alpha=-1)
+
+
+def _residual(posterior: Posterior, rays: Rays) -> Residual:
+    """With the log-likelihood up to a constant."""
+    score = _left(posterior, rays.gains, *posterior.factors(rays.directions))
+    one = torch.ones_like(posterior.amplitude)
+    return Residual(Likelihood(-energy(score) / 2, score, one[:, None, None, None]), one)
+
+
+def evidence_of(posterior: Posterior, rays: Rays) -> Evidence:
+    """For paths that have been refined."""
+    return Evidence.of(posterior, rays, _residual(posterior, rays))

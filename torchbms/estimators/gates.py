@@ -1,5 +1,0 @@
-"""`PathGates`, where pickled estimators look for it."""
-
-from torchbms.offgrid.gates import PathGates
-
-__all__ = ["PathGates"]
