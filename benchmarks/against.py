@@ -6,7 +6,6 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-import time
 from functools import partial
 from io import BytesIO
 from pathlib import Path
@@ -14,13 +13,13 @@ from types import ModuleType
 
 import torch
 from cases import simulated
-from common import best_times, decibels, draw, heading, row
+from common import best_times, decibels, heading, row
 
 import torchbms as tb
 from torchbms import methods
 
-METHODS = """gridless gridless-trained bmsgrasp bmsgrahtp unrolled-bmsgrasp unrolled-bmsgrahtp
-grasp@64 grahtp@64 em-bggamp@64 lmmse fista"""
+METHODS = """neural gridless gridless-trained bmsgrasp bmsgrahtp unrolled-bmsgrasp
+unrolled-bmsgrahtp grasp@64 grahtp@64 em-bggamp@64 lmmse fista"""
 Versions = dict[str, tuple[ModuleType, ModuleType]]
 
 
@@ -51,7 +50,7 @@ def in_batches(estimator: torch.nn.Module, signs: torch.Tensor, size: int) -> to
 
 @torch.no_grad()
 def compare(options: argparse.Namespace, versions: Versions) -> None:
-    _, channel, signs = draw(tb.FrontEnd().operator(), 128, 10.0, seed=20_002)
+    *_, channel, signs = simulated(tb.FrontEnd(), options.model, 10.0, 128, seed=20_002)
     heading("Method", "NMSE then", "now", "largest change", "time now over then, batch 1", "128")
     for name in options.methods:
         estimators = {label: build(name, *modules) for label, modules in versions.items()}
@@ -65,37 +64,14 @@ def compare(options: argparse.Namespace, versions: Versions) -> None:
         row(name, *errors, f"{(now - then).abs().max():.0e}", *ratios)
 
 
-@torch.no_grad()
-def many_paths(versions: Versions) -> None:
-    heading("At 20 dB", "GridlessBMS then", "now", "speed", "NeuralBMS now", "speed")
-    for model, size in (("cdl-a", 64), ("cdl-b", 64), ("cdl-c", 64), ("cdl-a", (8, 8))):
-        case = simulated(tb.FrontEnd(rx=size, tx=size), model, 20.0, 8, seed=20_003)
-        cells, seconds = [], []
-        for version, name in (
-            ("then", "GridlessBMS"),
-            ("now", "GridlessBMS"),
-            ("now", "NeuralBMS"),
-        ):
-            package, _ = versions[version]
-            estimator = getattr(package, name)(package.FrontEnd(rx=size, tx=size).operator())
-            start = time.perf_counter()
-            cells += decibels([tb.nmse_db(estimator(case.signs, 20.0).channel, case.channel)])
-            seconds.append(time.perf_counter() - start)
-            cells += [f"{seconds[0] / seconds[-1]:.1f}×"] * (version == "now")
-        row(model + ", 8×8 panels" * (size != 64), *cells)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision")
     parser.add_argument("--methods", nargs="+", default=METHODS.split())
     parser.add_argument("--rounds", type=int, default=5, help="repeats; the best one counts")
-    parser.add_argument("--many-paths", action="store_true", help="on CDL-A to C instead")
+    parser.add_argument("--model", default="paper", help="of the channels, such as cdl-c")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     with tempfile.TemporaryDirectory() as scratch:
         packages = {"then": load_revision(arguments.revision, scratch), "now": (tb, methods)}
-        if arguments.many_paths:
-            many_paths(packages)
-        else:
-            compare(arguments, packages)
+        compare(arguments, packages)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from common import best_times, decibels, heading, row
+from common import best_times, decibels, heading, record, row
 from torch import Tensor
 
 import torchbms as tb
@@ -32,7 +32,12 @@ def checked(operator: tb.MIMOOperator, signs: Tensor, snr_db: float, **options: 
 
 
 def uncalibrated(
-    system: dict[str, Any], model: str, snr_db: float, ends: str = "rx", count: int = CAPTURES
+    name: str,
+    system: dict[str, Any],
+    model: str,
+    snr_db: float,
+    ends: str = "rx",
+    count: int = CAPTURES,
 ) -> str:
     """The NMSE with the gains ignored, learned from `count` of the captures, and told."""
     front_end, luck = tb.FrontEnd(**system), seeded(SEED, f"{system} {model} {ends}")
@@ -49,7 +54,10 @@ def uncalibrated(
     estimates = (
         estimated(each, signs[:CAPTURES], snr_db, adc=adc) for each in (stated, learned, true)
     )
-    return " / ".join(decibels(tb.nmse_db(each, channel[:CAPTURES]) for each in estimates))
+    errors = [tb.nmse_db(each, channel[:CAPTURES]) for each in estimates]
+    scores = dict(zip(("ignored", "learned", "told"), errors, strict=True))
+    record("calibration", system=name, channels=model, snr_db=snr_db, captures=count, **scores)
+    return " / ".join(decibels(errors))
 
 
 def calibration(_: Path) -> None:
@@ -57,20 +65,26 @@ def calibration(_: Path) -> None:
     for (name, system), model in itertools.product(
         ARRAYS.items(), ("sparse", "specular", "clustered")
     ):
-        row(f"{name}, `{model}`", *(uncalibrated(system, model, snr) for snr in (5, 15)))
+        row(f"{name}, `{model}`", *(uncalibrated(name, system, model, snr) for snr in (5, 15)))
     for name, system, ends in (
         ("both ends", {"rx": 32, "tx": 16}, "rx tx"),
         ("8 taps", {"rx": 32, "tx": 2, "num_taps": 8}, "rx"),
         ("3 bits", {"rx": 32, "tx": 8, "bits": 3}, "rx"),
     ):
-        row(f"{name}, `specular`", *(uncalibrated(system, "specular", s, ends) for s in (5, 15)))
+        row(
+            f"{name}, `specular`",
+            *(uncalibrated(name, system, "specular", s, ends) for s in (5, 15)),
+        )
 
 
 def captures(_: Path) -> None:
     counts = (8, 16, 32, CAPTURES, MOST_CAPTURES)
     heading("Captures to learn from, on the line at 10 dB", *counts)
     for model in ("sparse", "clustered"):
-        row(f"`{model}`", *(uncalibrated(ARRAYS["line"], model, 10, count=n) for n in counts))
+        row(
+            f"`{model}`",
+            *(uncalibrated("line", ARRAYS["line"], model, 10, count=n) for n in counts),
+        )
 
 
 def covariance_lmmse(known: Tensor, pilots: Tensor, signs: Tensor, snr_db: float) -> Tensor:

@@ -1,13 +1,18 @@
 """What the benchmarks share."""
 
+import csv
 import time
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 import torchbms as tb
 from torchbms.physics.adc import ADC
+
+RESULTS = Path("runs/results")
+_STARTED: set[str] = set()
 
 
 def draw(
@@ -50,6 +55,16 @@ def heading(*cells: object) -> None:
 def row(*cells: object) -> None:
     """One line of a Markdown table."""
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def record(table: str, **cells: object) -> None:
+    """One line of `RESULTS/TABLE.csv`, from which figures.py draws. A run starts the file anew."""
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    is_new = table not in _STARTED
+    _STARTED.add(table)
+    with (RESULTS / f"{table}.csv").open("w" if is_new else "a", encoding="utf-8") as file:
+        values = [f"{x:.2f}" if isinstance(x, Tensor | float) else x for x in cells.values()]
+        csv.writer(file, lineterminator="\n").writerows([[*cells]] * is_new + [values])
 
 
 def decibels(values: Iterable[Tensor | float]) -> list[str]:

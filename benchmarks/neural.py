@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from cases import FRONT_ENDS, STANDARD, Case, observed, rivals, simulated
-from common import best_times, decibels, heading, row
+from common import best_times, decibels, heading, record, row
 from smoothing import hand_set
 from torch import Tensor
 
@@ -35,12 +35,18 @@ def errors_of(case: Case, estimator: tb.Estimator | None = None) -> Tensor:
     return errors
 
 
-def compare(label: str, cases: Iterable[Case], options: argparse.Namespace) -> Tensor:
+def compare(
+    label: str, cases: Iterable[Case], options: argparse.Namespace, front_end: str = "ULAs"
+) -> Tensor:
     """Print the NMSE and the lead over the best rival in each case, and return the leads."""
     ours, leads = [], []
     for case in cases:
+        others = {name: in_db(errors) for name, errors in rivals(case, options.cache).items()}
         ours.append(in_db(errors_of(case)))
-        leads.append(min(map(in_db, rivals(case, options.cache).values())) - ours[-1])
+        leads.append(min(others.values()) - ours[-1])
+        point = {"front_end": front_end, "channels": label, "snr_db": int(case.snr_db)}
+        for name, value in ({"NeuralBMS": ours[-1]} | others).items():
+            record("neural", **point, estimator=name, nmse_db=value)
     row(
         label,
         *(f"{a} ({b:+.2f})".replace("-", "−") for a, b in zip(decibels(ours), leads, strict=True)),
@@ -60,7 +66,9 @@ def drawn(name: str, model: str, options: argparse.Namespace, times: int = 1) ->
 def standard(options: argparse.Namespace) -> None:
     for name in options.front_ends:
         table(name)
-        leads = [compare(model, drawn(name, model, options), options) for model in options.models]
+        leads = [
+            compare(model, drawn(name, model, options), options, name) for model in options.models
+        ]
         row("mean lead", *decibels(torch.stack(leads).mean(0)))
 
 
@@ -141,22 +149,22 @@ def gradients(options: argparse.Namespace) -> None:
 
 def scale(options: argparse.Namespace) -> None:
     """What it costs not to know the channel's energy or the SNR."""
-    front_end = FRONT_ENDS["ULAs"]
+    estimator = tb.NeuralBMS(FRONT_ENDS["ULAs"].operator())
+    shifts = {"as stated": 0, "30 dB stronger": 30, "30 dB weaker": -30, "no SNR given": None}
+
+    def error(case: Case, shift: int | None) -> Tensor:
+        stated = None if shift is None else case.snr_db - shift
+        channel = case.channel * 10 ** ((case.snr_db - (stated or 0)) / 20)
+        return tb.nmse_db(estimator(case.signs, stated).channel, channel)
+
     for model in ("paper", "cdl-c"):
         table(model)
         cases = drawn("ULAs", model, options)
-        estimator = tb.NeuralBMS(front_end.operator())
-        row("as stated", *decibels(in_db(errors_of(case, estimator)) for case in cases))
-        for label, shift in (("30 dB stronger", 30), ("30 dB weaker", -30)):
-            moved = [
-                c._replace(snr_db=c.snr_db - shift, channel=c.channel * 10 ** (shift / 20))
-                for c in cases
-            ]
-            row(label, *decibels(in_db(errors_of(case, estimator)) for case in moved))
-        blind = (
-            tb.nmse_db(estimator(c.signs).channel, c.channel * 10 ** (c.snr_db / 20)) for c in cases
-        )
-        row("`snr_db=None`", *decibels(blind))
+        for label, shift in shifts.items():
+            errors = [error(case, shift) for case in cases]
+            row(label, *decibels(errors))
+            for snr_db, value in zip(SNRS, errors, strict=True):
+                record("scale", channels=model, scale=label, snr_db=int(snr_db), nmse_db=value)
 
 
 def learning(options: argparse.Namespace) -> None:

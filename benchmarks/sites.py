@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import decibels, heading, row
+from common import decibels, heading, record, row
 from torch import Tensor
 
 import torchbms as tb
@@ -19,7 +19,7 @@ SNRS, NUM_TEST, NOISE_DRAWS = (-10.0, 0.0, 10.0), 20, 10
 
 
 @torch.no_grad()
-def scores(estimator: tb.Estimator, channel: Tensor) -> str:
+def scores(name: str, prior: str, estimator: tb.Estimator, channel: Tensor) -> str:
     """As ratios of sums, like the figures that they are compared with."""
     channel, errors = channel.repeat(NOISE_DRAWS, 1, 1), []
     for snr_db in SNRS:
@@ -27,6 +27,7 @@ def scores(estimator: tb.Estimator, channel: Tensor) -> str:
         signs = tb.observe(estimator.operator, channel, snr_db, generator=generator)
         error = estimator(signs, snr_db).channel - channel
         errors.append(20 * (error.norm() / channel.norm()).log10())
+        record("sites", site=name, prior=prior, snr_db=int(snr_db), nmse_db=errors[-1])
     return " / ".join(decibels(errors))
 
 
@@ -38,8 +39,8 @@ def learn(name: str, channels: np.ndarray, folder: Path) -> None:
     with contextlib.redirect_stdout(io.StringIO()):
         assert main([*command.split(), "--name", name]) == 0
     minutes, learned = (time.perf_counter() - start) / 60, tb.load_pretrained(folder / name)
-    generic = tb.NeuralBMS(learned.operator)
-    row(name, *(scores(e, channel[:NUM_TEST]) for e in (generic, learned)), f"{minutes:.1f}")
+    both = {"shipped weights": tb.NeuralBMS(learned.operator), "after train site": learned}
+    row(name, *(scores(name, *each, channel[:NUM_TEST]) for each in both.items()), f"{minutes:.1f}")
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
 import numpy as np
 import paper
 import torch
-from common import best_times, decibels, draw, heading, row
+from common import best_times, decibels, draw, heading, record, row
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -96,7 +96,7 @@ def estimators(options: argparse.Namespace, operator: tb.MIMOOperator) -> None:
         jobs = {
             str(size): partial(in_batches, estimator, signs[:n], size) for size, n in counts.items()
         }
-        rounds = 1 if name in ("fista", "neural") else options.rounds
+        rounds = 1 if name == "fista" else options.rounds
         times = best_times(jobs | {"reference": run_reference}, rounds, options.device)
         ratios = [
             times["reference"] / SLOW_CHANNELS * n / times[str(size)] for size, n in counts.items()
@@ -107,6 +107,8 @@ def estimators(options: argparse.Namespace, operator: tb.MIMOOperator) -> None:
             *(f"{ratio:.1f}×" for ratio in ratios),
             f"{times['256'] / 0.256:.1f}",
         )
+        speeds = {f"speed_at_batch_{size}": x for size, x in zip(counts, ratios, strict=True)}
+        record("speed", estimator=label, nmse_db=error, **speeds, ms_at_256=times["256"] / 0.256)
 
     heading(f"On {SLOW_CHANNELS} channels", "NMSE (dB)", "speed", "ms")
     jobs = {"NumPy BMSGraSP": run_reference}

@@ -12,7 +12,7 @@ from unittest import mock
 
 import torch
 from cases import FRONT_ENDS, STANDARD, Case, observed, simulated
-from common import best_times, decibels, heading, row
+from common import best_times, decibels, heading, record, row
 from fault_kinds import HELD_OUT, SEEN, File, Scene
 from torch import Tensor
 
@@ -70,6 +70,7 @@ def faults(options: argparse.Namespace) -> None:
     for kind in kinds:
         name = kind.__name__.replace("_", " ") + " (held out)" * (kind in HELD_OUT)
         row(name, harmed[kind], owned[kind])
+        record("faults", fault=name, harmed=harmed[kind], flagged=owned[kind])
     row("all", sum(harmed.values()), f"{sum(owned.values()) / sum(harmed.values()):.1%}")
 
 
@@ -170,6 +171,8 @@ def interval(options: argparse.Namespace) -> None:
     def show(name: str, rows: Tensor) -> None:
         covered, width, close = rows.mT
         row(name, f"{covered.mean():.1%}", f"{width.median():.1f}", f"{close.mean():.1%}")
+        shares = {"covered_percent": 100 * covered.mean(), "within_3db_percent": 100 * close.mean()}
+        record("interval", channels=name, **shares, median_width_db=width.median())
 
     everything = []
     for name, cases in unseen_families(options):

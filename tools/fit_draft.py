@@ -14,6 +14,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 import torchbms as tb
+from torchbms._tensors import mean_power
 from torchbms.diffuse.layer_schedule import LEAST_DRAFTED_ENTRIES
 from torchbms.diffuse.network import DRAFT
 from torchbms.diffuse.weights import Weights
@@ -30,17 +31,23 @@ _WARM_UP_STEPS, _LONGEST_GRADIENT = 50, 0.4
 class Phase(NamedTuple):
     """The draft has the last word only on a few paths, so `sparse_share` adds more of those.
 
-    `handover` weighs the error of a full layer that follows it.
+    `handover` weighs the error of a full layer that follows it, and `honesty` how far the
+    variance of the belief that it hands over lies from its true squared error.
     """
 
     steps: int
     learning_rate: float
     batch_size: int
     sparse_share: float
-    handover: float
+    handover: float = 0.0
+    honesty: float = 0.0
 
 
-PHASES = (Phase(6000, 8e-3, 12, 0.35, 0.0), Phase(3000, 5e-3, 8, 0.25, 6.0))
+PHASES = (
+    Phase(6000, 8e-3, 12, 0.35),
+    Phase(3000, 5e-3, 8, 0.25, handover=6.0),
+    Phase(2400, 4e-3, 8, 0.15, handover=6.0, honesty=2.0),
+)
 
 
 def loss(weights: Weights, batch: VariedBatch, phase: Phase) -> Tensor:
@@ -65,7 +72,11 @@ def loss(weights: Weights, batch: VariedBatch, phase: Phase) -> Tensor:
     for layer in range(luck.choice([1, 1, 2])):
         state = draft.step(layer, posterior, state)
     found = full.step(1, posterior, state).channel / posterior.amplitude[:, None, None]
-    return alone + phase.handover * tb.nmse(found, channel).log().mean()
+    signal = posterior.sensing.spreading.transmit(channel * posterior.amplitude[:, None, None])
+    ratio = mean_power(state.belief.mean - signal) / (2 * state.belief.variance)
+    miscalibration = (ratio.log().square() + 1).sqrt().mean()
+    handed_over = tb.nmse(found, channel).log().mean()
+    return alone + phase.handover * handed_over + phase.honesty * miscalibration
 
 
 def fit(weights: Weights, phase: Phase, seed: int, out: Path) -> None:

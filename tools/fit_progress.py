@@ -24,7 +24,8 @@ from torchbms.inference.posterior import Posterior
 _BLOCK, _BATCH, _HELD_OUT = 100, 512, 0.1
 _MOST_LAYERS, _SETTLED, _JITTER = 9, 0.01, 0.03
 # From this seed on come the systems on which a layer costs the most, each with its share.
-_LARGE_FROM = 2000
+# Then their channels are a few clusters of rays, which each layer resolves a little further.
+_LARGE_FROM, _RAYS_FROM = 1200, 1700
 _LARGE = [
     ({"rx": 64, "tx": 64}, 8),
     ({"rx": 128, "tx": 64, "pilots": "random"}, 1),
@@ -47,6 +48,10 @@ def captures(seed: int) -> tuple[tb.NeuralBMS, Tensor, Tensor | None]:
     centre = luck.uniform(-10, 28) if luck.random() < 0.85 else luck.uniform(25, 60)
     snr_db, adc = centre + 4 * torch.rand(count, generator=generator) - 2, front_end.adc(centre)
     channel = channels(operator, count, luck, generator)
+    if seed >= _RAYS_FROM:
+        shape = {"rays": luck.randint(2, 16), "spread_deg": luck.uniform(1, 8)}
+        paths = tb.random_paths(operator, luck.randint(1, 6), count, generator=generator, **shape)
+        channel = operator.channel(paths)
     signs = tb.observe(operator, channel, snr_db, adc=adc, generator=generator)
     (told,) = luck.choices([snr_db, snr_db + luck.uniform(-35, 35), None], [86, 7, 7])
     return tb.NeuralBMS(operator, adc=adc, draft=luck.random() < 0.85), signs, told
@@ -56,9 +61,9 @@ def _distance(a: State, b: State, now: State) -> Tensor:
     return energy(a.channel - b.channel) / now.error
 
 
-def _row(layers: Layers, before: State, now: State, is_draft: bool, *targets: Tensor) -> Tensor:
+def _row(layers: Layers, before: State, now: State, *targets: Tensor) -> Tensor:
     """The inputs, and then the `Outlook`; NaN stands for the parts that a full layer has not."""
-    inputs = progress_inputs(before, now, is_draft, layers.explain.pilot_step.orthogonal)
+    inputs = progress_inputs(before, now, layers.explain.pilot_step.orthogonal)
     unknown = [torch.full_like(now.error, torch.nan)] * (3 - len(targets))
     return torch.cat([inputs, torch.stack([*targets, *unknown], 1)], 1)
 
@@ -70,7 +75,7 @@ def _full_rows(
     rows = []
     for layer in range(number + 1, _MOST_LAYERS):
         after = full.step(layer, posterior, now)
-        rows.append(_row(full, before, now, False, _distance(after, now, now)))
+        rows.append(_row(full, before, now, _distance(after, now, now)))
         before, now = now, after
         if now.change.median() < 2 * _SETTLED:
             break
@@ -90,7 +95,7 @@ def rows_of(seed: int) -> Tensor:
         after = draft.step(layer, posterior, now)
         later = full.step(1, posterior, after)
         targets = [_distance(finished, other, now) for other in (now, after, later)]
-        rows.append(_row(full, before, now, True, *targets))
+        rows.append(_row(full, before, now, *targets))
         branches.append((now, finished))
         if layer > 1 and targets[2].median() < _SETTLED:
             break
@@ -138,7 +143,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("checkpoints/progress.safetensors"))
     parser.add_argument("--cache", type=Path, default=Path("runs/progress"))
-    parser.add_argument("--blocks", type=int, default=26, help=f"of {_BLOCK} front ends each")
+    parser.add_argument("--blocks", type=int, default=22, help=f"of {_BLOCK} front ends each")
     parser.add_argument("--steps", type=int, default=20000)
     options = parser.parse_args()
     torch.set_num_threads(1)

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 import torchbms as tb
+from benchmarks.own_prior import cluster, dense_lmmse, gaussian_site
 from tests.receiver import slots
 from tests.support import randn, rng
 from torchbms.experiments import Study, sweep
@@ -19,38 +20,6 @@ FRONT_ENDS = {
     "taps": tb.FrontEnd(rx=(2, 4), tx=2, num_taps=4, pilots="random"),
     "users": tb.FrontEnd(rx=16, users=3, pilot_length=8),
 }
-
-
-def cluster(size, centre, width):
-    lags = torch.arange(size).double()[:, None] - torch.arange(size)
-    shape = torch.exp(1j * math.pi * centre * lags - (math.pi * width * lags) ** 2 / 2)
-    return shape + 1e-4 * torch.eye(size)
-
-
-def gaussian_site(operator, count):
-    """A covariance that is no Kronecker product, and channels that have it."""
-    rows, columns = operator.num_rx, operator.num_columns
-    covariance = sum(
-        torch.kron(cluster(rows, aoa, 0.06), cluster(columns, aod, 0.1))
-        for aoa, aod in ((0.3, -0.2), (-0.5, 0.6))
-    ) * (2 / (rows * columns))
-    channel = randn(count, rows * columns) @ torch.linalg.cholesky(covariance).mT
-    return covariance, channel.view(count, rows, columns)
-
-
-def dense_lmmse(operator, covariance, samples, snr_db, one_bit):
-    """For signs it is Bussgang's, by the arcsine law."""
-    units = torch.eye(len(covariance)).cdouble().view(-1, operator.num_rx, operator.num_columns)
-    sensing = 10 ** (snr_db / 20) * (units @ operator.spreading().matrix().cdouble()).flatten(1).mT
-    cross = covariance @ sensing.mH
-    output = sensing @ cross + torch.eye(len(sensing))
-    if one_bit:
-        scale = output.diagonal().real.rsqrt()
-        correlation = torch.view_as_real(scale[:, None] * output * scale).clamp(-1, 1)
-        output = 4 / math.pi * torch.view_as_complex(correlation.asin())
-        cross = cross * scale * 2 / math.sqrt(math.pi)
-    found = cross @ torch.linalg.solve(output, samples.flatten(1).cdouble().mT)
-    return found.mT.reshape(len(samples), operator.num_rx, -1)
 
 
 def mse_db(found, channel):
@@ -83,7 +52,7 @@ class Shrink(nn.Module):
 @pytest.mark.parametrize("form", [lambda covariance: covariance, by_hand])
 def test_a_wiener_denoiser_is_the_dense_lmmse_on_unquantised_samples(name, form):
     operator, adc = FRONT_ENDS[name].operator().double(), tb.IdealADC()
-    covariance, channel = gaussian_site(operator, 6)
+    covariance, channel = gaussian_site(operator, 6, rng())
     samples = tb.observe(operator, channel, 10.0, adc=adc, generator=rng())
     dense = dense_lmmse(operator, covariance, samples, 10.0, one_bit=False)
     usual = tb.PlugAndPlay(operator, form(covariance), adc=adc)(samples, 10.0)
@@ -97,7 +66,7 @@ def test_a_wiener_denoiser_is_the_dense_lmmse_on_unquantised_samples(name, form)
 @pytest.mark.parametrize("snr_db", [10.0, 20.0])
 def test_on_one_bit_it_beats_bussgang_with_the_same_covariance_and_knows_its_error(name, snr_db):
     operator = FRONT_ENDS[name].operator()
-    covariance, channel = gaussian_site(operator, 100)
+    covariance, channel = gaussian_site(operator, 100, rng())
     signs = tb.observe(operator, channel, snr_db, generator=rng())
     found = tb.PlugAndPlay(operator, covariance)(signs, snr_db)
     dense = dense_lmmse(operator, covariance, signs, snr_db, one_bit=True)
@@ -150,7 +119,7 @@ def test_gradients_reach_the_weights_of_a_module_and_of_a_function():
 
 def test_it_says_when_the_samples_do_not_fit():
     operator = tb.FrontEnd(rx=16, tx=4, pilot_length=32).operator()
-    covariance, channel = gaussian_site(operator, 12)
+    covariance, channel = gaussian_site(operator, 12, rng())
     estimator = tb.PlugAndPlay(operator, covariance)
     assert not estimator(tb.observe(operator, channel, 5.0, generator=rng()), 5.0).remarks()
     stranger = 2 * randn(12, 16, 1, seed=1) * randn(12, 1, 32, seed=2)

@@ -20,6 +20,7 @@ LEAST_DRAFTED_ENTRIES = 1024
 # Times the tolerance. All that a full layer changes of a draft is gain, so less of it counts. And a
 # draft before the full layer must earn its time.
 _AFTER_DRAFT, _HEAD_START = 0.4, 2.0
+_FAST = 0.2  # many small changes add up, so a forecast counts only if it is this share of the last
 _CLEAR = 0.03  # in more noise than this NMSE, a draft takes a weak cluster for nothing
 
 
@@ -37,8 +38,8 @@ class Schedule(NamedTuple):
 
         def step(posterior: Posterior, before: State) -> tuple[State, Tensor]:
             state = self.full.step(next(numbers), posterior, before)
-            outlook = self._outlook(before, state, False)
-            settled = state.settled | (outlook.full < self.full.tolerance)
+            slight = (_FAST * state.change).clamp(max=self.full.tolerance)
+            settled = state.settled | (self._outlook(before, state).full < slight)
             return state._replace(settled=settled), settled | (state.layers >= self.num_layers)
 
         count, may_sync = self.num_layers - self.first_full_layer, posterior.sensing.may_sync
@@ -58,17 +59,19 @@ class Schedule(NamedTuple):
 
         def step(posterior: Posterior, before: State) -> tuple[State, Tensor]:
             state = draft.step(next(numbers), posterior, before)
-            outlook, slight = self._outlook(before, state, True), _AFTER_DRAFT * draft.tolerance
+            outlook, slight = self._outlook(before, state), _AFTER_DRAFT * draft.tolerance
             is_clear = state.error < _CLEAR * energy(state.channel)
             settled = is_clear & (outlook.full < slight)
             would_finish = is_clear & (outlook.beyond_draft < slight)
-            goes_on = would_finish | (outlook.head_start > _HEAD_START * draft.tolerance)
+            # The first draft's change is the whole estimate; that of a later one is progress.
+            gain = outlook.head_start.maximum(state.change * (state.layers > 1))
+            goes_on = would_finish | (gain > _HEAD_START * draft.tolerance)
             return state._replace(settled=settled), settled | ~goes_on
 
         may_sync = posterior.sensing.may_sync
         return iterate(step, posterior, start, self.num_layers // 2, may_sync=may_sync)
 
-    def _outlook(self, before: State, after: State, is_draft: bool) -> Outlook:
+    def _outlook(self, before: State, after: State) -> Outlook:
         with untracked():
             orthogonal = self.full.explain.pilot_step.orthogonal
-            return self.progress(progress_inputs(before, after, is_draft, orthogonal))
+            return self.progress(progress_inputs(before, after, orthogonal))

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchbms._tensors import energy, power
 from torchbms.diffuse.exact_step import through_the_adc
-from torchbms.diffuse.network import NUM_CONTEXT
+from torchbms.diffuse.network import DRAFT, NUM_CONTEXT
 from torchbms.diffuse.paths_and_rest import Explainer, Known
 from torchbms.diffuse.weights import Weights
 from torchbms.inference.posterior import Posterior, Sensing
@@ -45,6 +45,7 @@ class State(NamedTuple):
         saturation: Of the ADC under the belief, `[B]`.
         diffuse_energy: That of the estimate without its paths, over `error`, `[B]`.
         context: What the network was told, `[B, NUM_CONTEXT]`.
+        is_draft: Whether the last one was a draft, `[B]`.
         settled: Whether it needs no more layers, `[B]`.
     """
 
@@ -65,6 +66,7 @@ class State(NamedTuple):
     saturation: Tensor
     diffuse_energy: Tensor
     context: Tensor
+    is_draft: Tensor
     settled: Tensor
 
     def scaled(self, factor: Tensor) -> "State":
@@ -128,6 +130,7 @@ class Layers:
             saturation=zero,
             diffuse_energy=zero,
             context=zero[:, None].expand(-1, NUM_CONTEXT),
+            is_draft=zero.bool(),
             settled=zero.bool(),
         )
 
@@ -178,6 +181,7 @@ class Layers:
             saturation=saturated,
             diffuse_energy=fit.diffuse_energy / error,
             context=fit.summary[:, -NUM_CONTEXT:],
+            is_draft=torch.full_like(state.is_draft, self.weights.network.size == DRAFT),
             settled=(change < self.tolerance * error) & (layer > 0),
         )
 

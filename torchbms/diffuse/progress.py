@@ -50,7 +50,7 @@ class Progress(nn.Module):
         return Outlook(*(self.layers(inputs.mT) - 2).clamp(max=10).exp())
 
 
-def progress_inputs(before: State, after: State, is_draft: bool, orthogonal: bool) -> Tensor:
+def progress_inputs(before: State, after: State, orthogonal: bool) -> Tensor:
     """What one layer has seen and done."""
     size, kept = energy(after.channel), after.shrinkage
     of_paths = power(after.rays.gains * kept)
@@ -69,7 +69,8 @@ def progress_inputs(before: State, after: State, is_draft: bool, orthogonal: boo
         kept.sum(1).log1p() - 1,
         (kept.sum(1) - before.shrinkage.sum(1)).asinh(),
         after.rays.used.to(size).mean(1),
-        *(torch.full_like(size, flag) for flag in (is_draft, orthogonal)),
+        after.is_draft.to(size),
+        torch.full_like(size, orthogonal),
         torch.full_like(size, math.log(min(max(after.channel[0].numel() / _LARGE, 1), 16))),
     ]
     logs = (torch.stack(ratios, 1) + 1e-4).log().clamp(max=8) / 3

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchbms._tensors import as_real, energy, power
+from torchbms._tensors import energy, power
 from torchbms.diffuse.paths_and_rest import Explainer, Known
 from torchbms.diffuse.weights import LEAST_ETA, Weights
 from torchbms.grid.bands import fixed_widths
@@ -27,7 +27,7 @@ _MAX_PATHS, _FIT_STEPS, _FALSE_ALARM_RATE = 16, 2, 0.1
 # The network and the Gaussian prior err in different places, so their mean beats both. Far above
 # the noise the Gaussian one is the better alone: the network's weight halves at this SNR per entry.
 _WEIGHT, _HALVING_SNR = 0.55, 100.0
-_MOST_SHARE = 0.9
+_MOST_SHARE, _DECISIVENESS = 0.9, 3.0
 
 
 class Segment(MIMOOperator):
@@ -90,10 +90,14 @@ class OwnPrior(NamedTuple):
         own_share = (estimate.variance / noisy.variance).clamp(max=_MOST_SHARE)
         # Wrong decisions add to the noise, and show in what the estimate leaves.
         noise = (2 * noisy.variance).maximum(energy(left) / (size * (1 - own_share)))
-        scale = ((energy(estimate.mean) + 2 * size * estimate.variance) / self.prior.energy).sqrt()
+        total = energy(estimate.mean) + 1e-20
+        scale = ((total + 2 * size * estimate.variance) / self.prior.energy).sqrt()
         denoised = self.prior(noisy._replace(variance=noise / 2), scale)
-        # The weight of least squared error, by Stein's unbiased estimate of it.
+        # The two are weighed by Stein's unbiased estimates of their squared errors.
+        lead = (energy(left) - energy(noisy.mean - denoised.mean)) / (size * noise)
+        lead = lead + 2 * (own_share - denoised.share)
+        weight = (_DECISIVENESS * lead / (own_share + 1 / size)).sigmoid()
+        # Signs would confirm any change of the amplitude, so that is left to the receiver's fit.
         change = denoised.mean - estimate.mean
-        overlap = (as_real(left) * as_real(change)).sum((1, 2, 3))
-        gain = overlap - size * noise * (denoised.share - own_share)
-        return change * (gain / (energy(change) + noise)).clamp(0, 1)[:, None, None]
+        growth = torch.linalg.vecdot(estimate.mean.flatten(1), change.flatten(1)).real / total
+        return (change - estimate.mean * growth[:, None, None]) * weight[:, None, None]

@@ -20,7 +20,7 @@ from torchbms.messages.row_space import RowSpace
 from torchbms.physics.probit import Likelihood
 from torchbms.physics.users import Users
 from torchbms.review.leftovers import Leftovers, leftovers
-from torchbms.review.sparse import MAX_PATHS, SparsePrior
+from torchbms.review.sparse import SparsePrior
 from torchbms.review.white import White, WhitePrior
 
 NUM_FACTS = 26
@@ -31,7 +31,7 @@ BLIND, UNLIT, ALIASED, STATED, SATURATION = 5, 6, 7, 8, 10
 _MOST_PROBES = 64
 # The share of diffuse power up to which paths alone are tried: below this many entries, and above.
 _SMALL, _MOST_DIFFUSE = 256, (0.3, 0.02)
-_UNSATURATED, _ONLY_NOISE = 0.7, 1.5
+_UNSATURATED, _MOST_PATHS = 0.7, 10
 
 
 class Evidence(NamedTuple):
@@ -110,8 +110,7 @@ class Candidates:
         diffuse = energy(state.channel - sharp) / size
         per_path = expected / (posterior.amplitude**2 * (self.expected_paths or 4))
         white = self.white(posterior, snr)
-        noise = pseudo_noise(terms, belief)
-        wanted = _may_be_sparse(state, diffuse, noise) if self.thorough else None
+        wanted = _may_be_sparse(state, diffuse) if self.thorough else None
         sparse = self.sparse(posterior._replace(prior_variance=per_path), state.channel, wanted)
         own = self._consistent(state.channel, pseudo_samples_of(terms, belief))
         channels = torch.stack([own, white.channel, sparse.channel], 1)
@@ -119,6 +118,7 @@ class Candidates:
         estimates = Estimates(channels, hidden, expected, white)
 
         of_amplitude, total = state.amplitude_variance(), 2 * belief.mean[0].numel()
+        noise = pseudo_noise(terms, belief)
         facts = [
             torch.full_like(snr, prior.is_stated),
             snr.log().clamp(-8, 14) / 4,
@@ -170,16 +170,16 @@ class Candidates:
         return channel + step.lmmse(step.matched(left), excess.clamp(min=0) / step.row_energy)[0]
 
 
-def _may_be_sparse(state: State, diffuse: Tensor, noise: Tensor) -> Tensor:
+def _may_be_sparse(state: State, diffuse: Tensor) -> Tensor:
     """Where a search for paths alone may do better than the layers, `[B]`.
 
-    On a large channel it cannot if they have more paths than it takes, or if they have fitted
-    theirs exactly and left only noise.
+    On a large channel it cannot if they hold many paths, or if a draft has left
+    only noise behind an ADC that does not saturate.
     """
     if state.channel[0].numel() <= _SMALL:
         return diffuse < _MOST_DIFFUSE[0]
-    is_exact = (state.saturation < _UNSATURATED) & (state.noise < _ONLY_NOISE * noise)
-    return (diffuse < _MOST_DIFFUSE[1]) & ~is_exact & (state.shrinkage.sum(1) <= MAX_PATHS)
+    is_exact = state.is_draft & (state.saturation < _UNSATURATED)
+    return (diffuse < _MOST_DIFFUSE[1]) & ~is_exact & (state.shrinkage.sum(1) <= _MOST_PATHS)
 
 
 def _system_facts(sensing: Sensing, space: RowSpace, frame: AngleFrame) -> Tensor:

@@ -14,7 +14,7 @@ from torchbms.offgrid.gates import shrink_marginal
 from torchbms.offgrid.refine import conclude
 from torchbms.offgrid.search import PathSearch
 
-MAX_PATHS, _MAX_ROUNDS, _FIT_STEPS, _FALSE_ALARM_RATE = 16, 6, 30, 0.1
+_MAX_PATHS, _MAX_ROUNDS, _FIT_STEPS, _FALSE_ALARM_RATE = 16, 6, 30, 0.1
 
 
 class Sparse(NamedTuple):
@@ -41,7 +41,7 @@ class SparsePrior:
     def __init__(self, sensing: Sensing, select: BandMaxima) -> None:
         self.sensing = sensing.with_fit_steps(_FIT_STEPS)
         self.threshold = detection_threshold(sensing, _FALSE_ALARM_RATE)
-        self.search = PathSearch(select, self.threshold, MAX_PATHS, learn_prior=False)
+        self.search = PathSearch(select, self.threshold, _MAX_PATHS, learn_prior=False)
 
     def __call__(self, posterior: Posterior, like: Tensor, wanted: Tensor | None) -> Sparse:
         """For the `wanted` samples `[B]`, if any, with channels `like` these."""
