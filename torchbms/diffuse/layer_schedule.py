@@ -1,6 +1,6 @@
 """Which layers a sample runs: drafts while those do as well, then full ones while they gain.
 
-A draft layer has a small network on one copy of the map, and takes about a third of the time.
+A draft layer has a small network on one copy of the map, and takes under half the time.
 See "Layers" in docs/method.md.
 """
 
@@ -12,16 +12,14 @@ from torch import Tensor
 from torchbms._batching import iterate
 from torchbms._tensors import energy, untracked
 from torchbms.diffuse.layers import Layers, State
-from torchbms.diffuse.progress import Outlook, Progress, progress_inputs
+from torchbms.diffuse.progress import LARGE, Outlook, Progress, progress_inputs
 from torchbms.inference.posterior import Posterior
 
 #: On smaller channels the calls take the time, and not the network.
 LEAST_DRAFTED_ENTRIES = 1024
-# Times the tolerance. All that a full layer changes of a draft is gain, so less of it counts. And a
-# draft before the full layer must earn its time.
-_AFTER_DRAFT, _HEAD_START = 0.4, 2.0
-_FAST = 0.2  # many small changes add up, so a forecast counts only if it is this share of the last
-_CLEAR = 0.03  # in more noise than this NMSE, a draft takes a weak cluster for nothing
+_HEAD_START = 2.0  # times the tolerance: what one more draft must gain before the full layers
+_FAST = 0.2  # many small changes add up, so a forecast counts only below this share of the last one
+_CLEAR = 0.04  # at a higher NMSE, a draft takes a weak cluster for noise
 
 
 class Schedule(NamedTuple):
@@ -59,13 +57,15 @@ class Schedule(NamedTuple):
 
         def step(posterior: Posterior, before: State) -> tuple[State, Tensor]:
             state = draft.step(next(numbers), posterior, before)
-            outlook, slight = self._outlook(before, state), _AFTER_DRAFT * draft.tolerance
+            outlook, tolerance = self._outlook(before, state), draft.tolerance
             is_clear = state.error < _CLEAR * energy(state.channel)
-            settled = is_clear & (outlook.full < slight)
-            would_finish = is_clear & (outlook.beyond_draft < slight)
-            # The first draft's change is the whole estimate; that of a later one is progress.
-            gain = outlook.head_start.maximum(state.change * (state.layers > 1))
-            goes_on = would_finish | (gain > _HEAD_START * draft.tolerance)
+            settled = is_clear & (outlook.full < tolerance)
+            would_finish = is_clear & (outlook.beyond_draft < tolerance)
+            # The first draft's change is the whole estimate; a later one's is progress. A very
+            # large channel has more paths than one round finds, so it always gets a second.
+            is_progress = (state.layers > 1) | (state.channel[0].numel() > LARGE)
+            gain = outlook.head_start.maximum(state.change * is_progress)
+            goes_on = would_finish | (gain > _HEAD_START * tolerance)
             return state._replace(settled=settled), settled | ~goes_on
 
         may_sync = posterior.sensing.may_sync

@@ -14,7 +14,7 @@ from torchbms.diffuse.layers import State
 from torchbms.diffuse.network import NUM_CONTEXT, Mix
 
 NUM_INPUTS, _HIDDEN = NUM_CONTEXT + 15, 48
-_LARGE = 4096  # entries of H; the context tells no larger ones apart
+LARGE = 4096  # entries of H; the context tells no larger ones apart
 
 
 class Outlook(NamedTuple):
@@ -71,7 +71,7 @@ def progress_inputs(before: State, after: State, orthogonal: bool) -> Tensor:
         after.rays.used.to(size).mean(1),
         after.is_draft.to(size),
         torch.full_like(size, orthogonal),
-        torch.full_like(size, math.log(min(max(after.channel[0].numel() / _LARGE, 1), 16))),
+        torch.full_like(size, math.log(min(max(after.channel[0].numel() / LARGE, 1), 16))),
     ]
     logs = (torch.stack(ratios, 1) + 1e-4).log().clamp(max=8) / 3
     return torch.cat([after.context, logs, torch.stack(others, 1)], 1)

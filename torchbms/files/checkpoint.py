@@ -28,6 +28,7 @@ from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.pilots import dft_pilots, zadoff_chu_pilots
 
 CHECKPOINT_VERSION = 3
+_OF_VERSION_3 = ("site", "draft")
 SAVABLE = tuple(TRAINABLE.values())
 EXPORT_NAME = "estimator.safetensors"
 
@@ -124,7 +125,7 @@ def pack(estimator: Estimator) -> tuple[dict[str, Tensor], str]:
     if kind not in SAVABLE:
         names = ", ".join(cls.__name__ for cls in SAVABLE)
         raise TypeError(f"a checkpoint holds one of {names}, not {kind.__name__}; use state_dict")
-    operator = estimator.operator
+    operator, settings = estimator.operator, estimator.settings()
     tensors = {f"weights.{name}": value for name, value in _weights(estimator).items()}
     for name, value in describe_hardware(operator, estimator.adc).items():
         # safetensors refuses complex128 and drops a lazy conjugation.
@@ -133,9 +134,9 @@ def pack(estimator: Estimator) -> tuple[dict[str, Tensor], str]:
         )
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
     description = {
-        "version": 3 if getattr(estimator, "site", False) else format_version(operator),
+        "version": 3 if any(map(settings.get, _OF_VERSION_3)) else format_version(operator),
         "estimator": kind.__name__,
-        "settings": estimator.settings(),
+        "settings": settings,
         "learned_pilots": any(True for _ in operator.parameters()),
         "grid": [operator.rx_grid, operator.tx_grid, *operator.delay_grid],
     }

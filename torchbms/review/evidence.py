@@ -31,7 +31,7 @@ BLIND, UNLIT, ALIASED, STATED, SATURATION = 5, 6, 7, 8, 10
 _MOST_PROBES = 64
 # The share of diffuse power up to which paths alone are tried: below this many entries, and above.
 _SMALL, _MOST_DIFFUSE = 256, (0.3, 0.02)
-_UNSATURATED, _MOST_PATHS = 0.7, 10
+_UNSATURATED, _MOST_PATHS = 0.7, 8
 
 
 class Evidence(NamedTuple):
