@@ -63,7 +63,7 @@ def _distance(a: State, b: State, now: State) -> Tensor:
 
 def _row(layers: Layers, before: State, now: State, *targets: Tensor) -> Tensor:
     """The inputs, and then the `Outlook`; NaN stands for the parts that a full layer has not."""
-    inputs = progress_inputs(before, now, layers.explain.pilot_step.orthogonal)
+    inputs = progress_inputs(before, now, layers.has_orthogonal_pilots)
     unknown = [torch.full_like(now.error, torch.nan)] * (3 - len(targets))
     return torch.cat([inputs, torch.stack([*targets, *unknown], 1)], 1)
 

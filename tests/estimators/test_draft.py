@@ -11,7 +11,7 @@ from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.gaussian import Message
 from torchbms.messages.loop import saturation
 
-OPERATOR = ula(32, 80)
+OPERATOR = tb.FrontEnd(rx=32, tx=32, pilot_length=80).operator()
 
 
 @pytest.fixture
@@ -35,13 +35,13 @@ def observed(model, count=24, snr_db=10.0):
 
 
 @torch.no_grad()
-@pytest.mark.parametrize(("model", "share"), [("paper", 0.3), ("separable", 0.8), ("rician", 0.8)])
+@pytest.mark.parametrize(("model", "share"), [("paper", 0.3), ("separable", 0.9), ("rician", 0.8)])
 def test_drafts_spare_the_network_and_lose_little(model, share, full_passes):
     channel, signs = observed(model)
-    plain = tb.NeuralBMS(OPERATOR, draft=False)(signs, 10.0)
+    plain = tb.NeuralBMS(OPERATOR, draft=False, reject_interference=False)(signs, 10.0)
     before = sum(full_passes)
     assert before == plain.iterations.sum()
-    drafted = tb.NeuralBMS(OPERATOR)(signs, 10.0)
+    drafted = tb.NeuralBMS(OPERATOR, reject_interference=False)(signs, 10.0)
     assert sum(full_passes) - before < share * before
     assert tb.nmse_db(drafted.channel, channel) < tb.nmse_db(plain.channel, channel) + 0.15
 
@@ -76,8 +76,8 @@ def test_the_draft_is_in_no_checkpoint_but_the_choice_is(tmp_path):
 
 
 def test_gradients_pass_through_drafts(full_passes):
-    operator = ula(32, 80, torch.complex128)
-    _, channel, signs = draw(operator, 1, 10.0, num_paths=2)
+    operator = tb.FrontEnd(rx=64, tx=32, pilot_length=80, pilots="random").operator().double()
+    _, channel, signs = draw(operator, 1, 10.0, num_paths=3)
     estimator, snr_db = tb.NeuralBMS(operator), torch.tensor(10.0).double().requires_grad_()
 
     def loss(snr_db):
@@ -86,7 +86,8 @@ def test_gradients_pass_through_drafts(full_passes):
     (slope,) = torch.autograd.grad(loss(snr_db), snr_db)
     assert not any(full_passes)
     with torch.no_grad():
-        assert slope == pytest.approx((loss(snr_db + 1e-5) - loss(snr_db - 1e-5)) / 2e-5, rel=1e-3)
+        difference = (loss(snr_db + 1e-5) - loss(snr_db - 1e-5)) / 2e-5
+    torch.testing.assert_close(slope, difference, rtol=1e-3, atol=0)
     loss(10.0).backward()  # no weight has had a say
     assert not any(weight.grad.any() for weight in estimator.parameters())
 

@@ -149,9 +149,10 @@ def test_the_receiver_gains_by_a_true_covariance_and_sets_a_false_one_aside():
             found = JointReceiver(frame, 16, prior=prior)(sent.signs, -8.0)
         return mse_db(found.response, channel)
 
-    usual, false = error(None), (cluster(16, -0.6, 0.01), pair[1])
-    assert error(pair) < usual - 0.3
-    assert error(false) < usual + 0.7
+    false, useless = (cluster(16, -0.6, 0.01), pair[1]), lambda noisy, noise_power: noisy
+    assert error(pair) < error(None) - 1
+    assert error(false) == pytest.approx(error(useless), abs=0.1)
+    assert error(false) < error(None) + 1
 
 
 def test_the_receiver_passes_gradients_to_the_denoiser():

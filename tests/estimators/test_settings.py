@@ -256,7 +256,8 @@ def test_the_operator_compiles_as_one_graph():
 @fixed_depth
 def test_fixed_depth_estimators_export(build, tmp_path):
     operator = ula(8, 10)
-    estimator = build(operator, fit_steps=1).eval()
+    options = {"num_layers": 1} if "num_layers" in build.keywords else {}  # tracing is slow
+    estimator = build(operator, fit_steps=1, **options).eval()
     example, signs = (draw(operator, 3, 10.0, seed=seed)[2] for seed in (0, 1))
     torch.export.save(torch.export.export(estimator, (example, torch.zeros(3))), tmp_path / "a.pt2")
     program = torch.export.load(tmp_path / "a.pt2")

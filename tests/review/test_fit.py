@@ -8,7 +8,7 @@ import torch
 
 import torchbms as tb
 from benchmarks.fault_kinds import HELD_OUT, SEEN, Scene, iq_imbalance, shared_pilot
-from tests.support import draw, randn, rng, stacked_pilots, ula
+from tests.support import ADCS, SYSTEMS, draw, randn, rng, stacked_pilots, ula
 from torchbms.cli import main
 from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.amplitude import PowerPrior
@@ -68,9 +68,18 @@ def test_a_fault_draws_one_warning_and_raises_the_forecast(fault, reject):
         assert faulty.expected_nmse.median() > clean.expected_nmse.median()
 
 
-@pytest.mark.parametrize("snr_db", [-10.0, 10.0, 35.0, None])
-def test_clean_captures_fit(system, make_adc, snr_db):
-    adc, channel = make_adc(system), tb.random_channels(system, 8, generator=rng())
+# Every system meets every ADC, and every system and ADC each SNR.
+@pytest.mark.parametrize(
+    ("name", "kind", "snr_db"),
+    [
+        (name, kind, (-10.0, 10.0, 35.0, None)[(row + column) % 4])
+        for row, name in enumerate(SYSTEMS)
+        for column, kind in enumerate(ADCS)
+    ],
+)
+def test_clean_captures_fit(name, kind, snr_db):
+    system = SYSTEMS[name]()
+    adc, channel = ADCS[kind](system), tb.random_channels(system, 8, generator=rng())
     signs = tb.observe(system, channel, snr_db or 12.0, adc=adc, generator=rng(1))
     estimator = tb.NeuralBMS(system.to(torch.float32), adc=adc)
     with warnings.catch_warnings():

@@ -19,11 +19,11 @@ from torchbms.offgrid.chart import Chart, Rays
 from torchbms.offgrid.white_search import damped
 
 _STEPS_FROM = (0.5, 0.7)  # the saturation from which a layer takes one, and two
-# No step is checked. So every sample weighs at least a share of the mean, and a step changes the
-# signal by at most a share of itself.
-_LEAST_WEIGHT, _LONGEST_STEP = 0.03, 0.6
+# No step is checked. So every sample weighs at least a share of the mean, which must stay below the
+# little that saturation leaves, and a step changes the signal by at most a share of itself.
+_LEAST_WEIGHT, _LONGEST_STEP = (1e-3, 0.03), 0.6
 _FAINTEST = 1e-3  # the least share of |H|² that a path's prior gives it
-_ONSET = 16  # the power of the saturation by which that prior is weighed
+_ONSET = 8  # the power of the saturation by which that prior is weighed
 
 
 def through_the_adc(posterior: Posterior, prior: PowerPrior, fit: Fit) -> tuple[Fit, Tensor]:
@@ -58,7 +58,8 @@ def _moved(
     chart = Chart.of(sensing, rays)
     tangents = chart.tangents(rays, sensing.spreading, torch.ones_like(variance))
     _, score, weights = belief_likelihood(posterior, belief)
-    curvature = tangents.gram(weights + _LEAST_WEIGHT * weights.mean((1, 2, 3), keepdim=True))
+    floor = ((1 - saturated).square() / 3).clamp(*_LEAST_WEIGHT) * weights.mean((1, 2, 3))
+    curvature = tangents.gram(weights + floor[:, None, None, None])
 
     snr = signal_power(belief)
     distance = prior.distance(snr)[:, None]

@@ -5,11 +5,12 @@ See "Layers" in docs/method.md.
 """
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
-from torchbms._batching import iterate
+from torchbms._batching import iterate, update
 from torchbms._tensors import energy, untracked
 from torchbms.diffuse.layers import Layers, State
 from torchbms.diffuse.progress import LARGE, Outlook, Progress, progress_inputs
@@ -19,7 +20,10 @@ from torchbms.inference.posterior import Posterior
 LEAST_DRAFTED_ENTRIES = 1024
 _HEAD_START = 2.0  # times the tolerance: what one more draft must gain before the full layers
 _FAST = 0.2  # many small changes add up, so a forecast counts only below this share of the last one
-_CLEAR = 0.04  # at a higher NMSE, a draft takes a weak cluster for noise
+# A draft has the last word only below this NMSE and this saturation. Above, it takes a weak cluster
+# for noise, and may misjudge the amplitude.
+_CLEAR, _SATURATED = 0.04, 0.7
+_STRONG = 20.0  # from this SNR at one ADC, the first layer is a full one too
 
 
 class Schedule(NamedTuple):
@@ -36,7 +40,9 @@ class Schedule(NamedTuple):
 
         def step(posterior: Posterior, before: State) -> tuple[State, Tensor]:
             state = self.full.step(next(numbers), posterior, before)
-            slight = (_FAST * state.change).clamp(max=self.full.tolerance)
+            # The more the ADC saturates, the more layers follow from one small change.
+            slight = (_FAST * state.change).clamp(max=self.full.tolerance) * (state.layers > 1)
+            slight = slight * (1 - state.saturation.square()).square()
             settled = state.settled | (self._outlook(before, state).full < slight)
             return state._replace(settled=settled), settled | (state.layers >= self.num_layers)
 
@@ -59,6 +65,7 @@ class Schedule(NamedTuple):
             state = draft.step(next(numbers), posterior, before)
             outlook, tolerance = self._outlook(before, state), draft.tolerance
             is_clear = state.error < _CLEAR * energy(state.channel)
+            is_clear &= state.saturation < _SATURATED
             settled = is_clear & (outlook.full < tolerance)
             would_finish = is_clear & (outlook.beyond_draft < tolerance)
             # The first draft's change is the whole estimate; a later one's is progress. A very
@@ -68,10 +75,12 @@ class Schedule(NamedTuple):
             goes_on = would_finish | (gain > _HEAD_START * tolerance)
             return state._replace(settled=settled), settled | ~goes_on
 
-        may_sync = posterior.sensing.may_sync
-        return iterate(step, posterior, start, self.num_layers // 2, may_sync=may_sync)
+        strong, may_sync = start.belief.variance > _STRONG, posterior.sensing.may_sync
+        start = update(
+            partial(self.full.step, 0), posterior, start, skip=~strong, may_sync=may_sync
+        )
+        return iterate(step, posterior, start, self.num_layers // 2, may_sync=may_sync, done=strong)
 
     def _outlook(self, before: State, after: State) -> Outlook:
         with untracked():
-            orthogonal = self.full.explain.pilot_step.orthogonal
-            return self.progress(progress_inputs(before, after, orthogonal))
+            return self.progress(progress_inputs(before, after, self.full.has_orthogonal_pilots))

@@ -21,6 +21,7 @@ from torchbms.messages.amplitude import (
 )
 from torchbms.messages.gaussian import Message
 from torchbms.messages.loop import pseudo_samples
+from torchbms.messages.pilot_step import ORTHOGONAL
 from torchbms.offgrid.chart import Rays
 
 
@@ -103,6 +104,8 @@ class Layers:
         self.weights, self.max_paths, self.tolerance = weights, max_paths, tolerance
         self.expected_paths = expected_paths
         self.explain = Explainer(weights, sensing, widths, max_paths, false_alarm_rate)
+        #: By their values, also where those cannot be read.
+        self.has_orthogonal_pilots = sensing.spreading.orthogonality_error() < ORTHOGONAL
 
     def start(self, posterior: Posterior) -> State:
         """Nothing is known but the power."""

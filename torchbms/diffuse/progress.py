@@ -50,7 +50,7 @@ class Progress(nn.Module):
         return Outlook(*(self.layers(inputs.mT) - 2).clamp(max=10).exp())
 
 
-def progress_inputs(before: State, after: State, orthogonal: bool) -> Tensor:
+def progress_inputs(before: State, after: State, orthogonal: Tensor) -> Tensor:
     """What one layer has seen and done."""
     size, kept = energy(after.channel), after.shrinkage
     of_paths = power(after.rays.gains * kept)
@@ -70,7 +70,7 @@ def progress_inputs(before: State, after: State, orthogonal: bool) -> Tensor:
         (kept.sum(1) - before.shrinkage.sum(1)).asinh(),
         after.rays.used.to(size).mean(1),
         after.is_draft.to(size),
-        torch.full_like(size, orthogonal),
+        orthogonal.to(size).expand_as(size),
         torch.full_like(size, math.log(min(max(after.channel[0].numel() / LARGE, 1), 16))),
     ]
     logs = (torch.stack(ratios, 1) + 1e-4).log().clamp(max=8) / 3

@@ -17,6 +17,7 @@ from torchbms.messages.angle_frame import AngleFrame
 from torchbms.messages.gaussian import Denoised, Message
 from torchbms.messages.loop import Noisy
 
+ORTHOGONAL = 1e-4  # the most `orthogonality_error` of pilots that count as such
 _LEAST_SHARPNESS = 0.5  # directions that the pilots light less than this are not boosted further
 # Rounding grows with the ratio, and in a loop it feeds back.
 _MOST_RATIO, _MOST_FINAL_RATIO = 1e4, 3e5
@@ -73,7 +74,7 @@ class PilotStep:
     def __init__(self, sensing: Sensing, frame: AngleFrame, white: bool = False) -> None:
         self.spreading, self.frame, self.white = sensing.spreading, frame, white
         self.row_energy = self.spreading.column_energy()
-        self.orthogonal = self.spreading.is_orthogonal(1e-4)
+        self.orthogonal = self.spreading.is_orthogonal(ORTHOGONAL)
         if not self.orthogonal:
             self.gram = self.spreading.gram() / self.row_energy
             self.filter = (_ByModes if self.spreading.is_fixed() else _ByInverse)(self.gram, frame)

@@ -7,7 +7,7 @@ through the ADC's likelihood. It takes a set number of steps, which autograd can
 import torch
 from torch import Tensor
 
-from torchbms._tensors import as_complex, as_real, energy
+from torchbms._tensors import as_complex, as_real, energy, mean_power
 from torchbms.grid.selection import BandMaxima
 from torchbms.inference.newton import factorize, solve
 from torchbms.inference.posterior import Posterior, Sensing
@@ -41,7 +41,9 @@ def search_round(
         rays = _refined(posterior, rays, 1)
     residual = _residual(posterior, rays)
     # What is left acts as noise on a path, whether it is noise or diffuse.
-    threshold = threshold * (-residual.likelihood.value / residual.score[0].numel()).clamp(min=1)
+    spreading = posterior.sensing.spreading
+    level = mean_power(spreading.despread(residual.score)) / (2 * spreading.column_energy())
+    threshold = threshold * level.clamp(min=1)
     curvature = residual.lone_curvature(posterior, rays)
     proposals = trials(posterior, residual, select, rays, curvature, threshold, max_paths)
     grown = _refined(

@@ -110,6 +110,9 @@ class Identity(Spreading):
     def despread(self, samples: Tensor) -> Tensor:
         return samples
 
+    def column_energy(self) -> Tensor:
+        return self.pilots.real.new_ones(())
+
     def is_orthogonal(self, tolerance: float) -> bool:
         return True
 

@@ -31,7 +31,7 @@ BLIND, UNLIT, ALIASED, STATED, SATURATION = 5, 6, 7, 8, 10
 _MOST_PROBES = 64
 # The share of diffuse power up to which paths alone are tried: below this many entries, and above.
 _SMALL, _MOST_DIFFUSE = 256, (0.3, 0.02)
-_UNSATURATED, _MOST_PATHS = 0.7, 8
+_MOST_PATHS = 8
 
 
 class Evidence(NamedTuple):
@@ -173,13 +173,11 @@ class Candidates:
 def _may_be_sparse(state: State, diffuse: Tensor) -> Tensor:
     """Where a search for paths alone may do better than the layers, `[B]`.
 
-    On a large channel it cannot if they hold many paths, or if a draft has left
-    only noise behind an ADC that does not saturate.
+    On a large channel it cannot if they hold many paths, or if a draft has left only noise.
     """
     if state.channel[0].numel() <= _SMALL:
         return diffuse < _MOST_DIFFUSE[0]
-    is_exact = state.is_draft & (state.saturation < _UNSATURATED)
-    return (diffuse < _MOST_DIFFUSE[1]) & ~is_exact & (state.shrinkage.sum(1) <= _MOST_PATHS)
+    return (diffuse < _MOST_DIFFUSE[1]) & ~state.is_draft & (state.shrinkage.sum(1) <= _MOST_PATHS)
 
 
 def _system_facts(sensing: Sensing, space: RowSpace, frame: AngleFrame) -> Tensor:
