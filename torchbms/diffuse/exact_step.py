@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchbms._batching import update
-from torchbms._tensors import energy, power
+from torchbms._tensors import as_complex, as_real, energy, power
 from torchbms.diffuse.paths_and_rest import Fit, tracking
-from torchbms.inference.newton import factorize, solve
+from torchbms.inference.newton import conjugate_gradients, factorize, solve
 from torchbms.inference.posterior import Posterior
+from torchbms.inference.tangents import Tangents
 from torchbms.messages.amplitude import OVERCONFIDENCE, PowerPrior, channel_energy, signal_power
 from torchbms.messages.gaussian import Message
 from torchbms.messages.loop import belief_likelihood, saturation
@@ -22,6 +23,7 @@ _STEPS_FROM = (0.5, 0.7)  # the saturation from which a layer takes one, and two
 # No step is checked. So every sample weighs at least a share of the mean, which must stay below the
 # little that saturation leaves, and a step changes the signal by at most a share of itself.
 _LEAST_WEIGHT, _LONGEST_STEP = (1e-3, 0.03), 0.6
+_MOST_EXACT_SAMPLES, _PRODUCTS = 2**16, 3  # past so many, a few products cost less than the matrix
 _FAINTEST = 1e-3  # the least share of |H|² that a path's prior gives it
 _ONSET = 8  # the power of the saturation by which that prior is weighed
 
@@ -59,7 +61,7 @@ def _moved(
     tangents = chart.tangents(rays, sensing.spreading, torch.ones_like(variance))
     _, score, weights = belief_likelihood(posterior, belief)
     floor = ((1 - saturated).square() / 3).clamp(*_LEAST_WEIGHT) * weights.mean((1, 2, 3))
-    curvature = tangents.gram(weights + floor[:, None, None, None])
+    weights = weights + floor[:, None, None, None]
 
     snr = signal_power(belief)
     distance = prior.distance(snr)[:, None]
@@ -72,9 +74,27 @@ def _moved(
     ridge = (4 / total + own) * rays.used
     ridge = Rays(torch.complex(ridge, ridge), 0 * rays.directions, rays.used).point()
     gradient = tangents.correlate(score) - precision * distance * growth - ridge * rays.point()
-    curvature = curvature + (precision * growth)[:, None] * growth[..., None]
-    step = solve(factorize(damped(curvature + torch.diag_embed(ridge))), gradient)
+    of_priors = (precision * growth)[:, None] * growth[..., None] + torch.diag_embed(ridge)
+    white = tangents.white_gram()
+    if signal[0].numel() <= _MOST_EXACT_SAMPLES:
+        step = solve(factorize(damped(tangents.gram(weights) + of_priors)), gradient)
+    else:
+        step = _by_products(tangents, weights, white, of_priors, gradient)
 
-    change = torch.linalg.vecdot(step, (tangents.white_gram() @ step[..., None])[..., 0])
+    change = torch.linalg.vecdot(step, (white @ step[..., None])[..., 0])
     limit = _LONGEST_STEP**2 * (energy(signal) + variance)
     return chart.move(rays, step * (1 + change / limit).rsqrt()[:, None])
+
+
+def _by_products(
+    tangents: Tangents, weights: Tensor, white: Tensor, of_priors: Tensor, gradient: Tensor
+) -> Tensor:
+    """The step by conjugate gradients, from the curvature of samples that all weigh alike."""
+    mean = weights.mean((1, 2, 3), keepdim=True)
+    even, uneven = damped(white * mean[..., 0] + of_priors), weights - mean
+
+    def product(step: Tensor) -> Tensor:
+        change = as_complex(as_real(tangents.apply(step)) * uneven)
+        return tangents.correlate(change) + (even @ step[..., None])[..., 0]
+
+    return conjugate_gradients(product, factorize(even), gradient, _PRODUCTS)

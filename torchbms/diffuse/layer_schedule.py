@@ -19,6 +19,8 @@ from torchbms.inference.posterior import Posterior
 #: On smaller channels the calls take the time, and not the network.
 LEAST_DRAFTED_ENTRIES = 1024
 _HEAD_START = 2.0  # times the tolerance: what one more draft must gain before the full layers
+_NEVER = 0.85  # the saturation from which no forecast stops a sample
+_MOST_SLACK = 1.3  # forecasts run somewhat high
 _FAST = 0.2  # many small changes add up, so a forecast counts only below this share of the last one
 # A draft has the last word only below this NMSE and this saturation. Above, it takes a weak cluster
 # for noise, and may misjudge the amplitude.
@@ -42,7 +44,7 @@ class Schedule(NamedTuple):
             state = self.full.step(next(numbers), posterior, before)
             # The more the ADC saturates, the more layers follow from one small change.
             slight = (_FAST * state.change).clamp(max=self.full.tolerance) * (state.layers > 1)
-            slight = slight * (1 - state.saturation.square()).square()
+            slight = slight * (2 * (_NEVER - state.saturation)).clamp(max=_MOST_SLACK)
             settled = state.settled | (self._outlook(before, state).full < slight)
             return state._replace(settled=settled), settled | (state.layers >= self.num_layers)
 
