@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 
 import pytest
@@ -9,6 +10,8 @@ from tests.support import ADCS, SHARED, SYSTEMS
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # the tests are small, and run in parallel
+# PyTorch's modules and traced graphs are a large heap, which the usual thresholds scan too often.
+gc.set_threshold(100_000, 20, 20)
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 

@@ -5,7 +5,7 @@ import importlib
 import os
 import re
 import runpy
-import shlex
+import shutil
 import subprocess
 import sys
 
@@ -15,7 +15,9 @@ import scipy.io
 import torch
 
 import torchbms as tb
+from benchmarks import figures
 from tests.support import ROOT, SAMPLES
+from tools.walkthrough_pictures import run_page
 from torchbms import receiver
 from torchbms._moved import MOVED
 from torchbms.cli import main
@@ -23,7 +25,7 @@ from torchbms.experiments import Study, read_scores, sweep
 from torchbms.files.capture import read_capture
 
 API = runpy.run_path(str(ROOT / "tools/api_reference.py"))
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 KAPPAS = [1.88377, 1.88415]  # of the stored training run
 # Each may import only from those before it.
 LAYERS = """
@@ -161,16 +163,17 @@ def test_stored_sweeps(tmp_path, version):
     ids=lambda page: page.name,
 )
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
-    """Python blocks share one namespace; commands run where they start with a `$` prompt."""
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for language, code in re.findall(
-        r"```(python|console)\n(.*?)```", page.read_text(encoding="utf-8"), re.S
-    ):
-        if language == "python":
-            exec(code, namespace)
-        for command in re.findall(r"^\$ torchbms (.*)", code.replace("\\\n", ""), re.M):
-            assert main(shlex.split(command)) == 0
+    if re.search("sionna|--mcs", page.read_text(encoding="utf-8")):
+        pytest.importorskip("sionna.phy", reason="the sionna extra is not installed")
+    run_page(page)
+
+
+def test_the_figures_are_drawn_from_their_tables(tmp_path):
+    for table in (ROOT / "docs/figures").glob("*.csv"):
+        shutil.copy(table, tmp_path)
+    figures.draw(tmp_path)
+    assert {path.stem for path in tmp_path.glob("*.png")} == set(figures.FIGURES)
 
 
 def test_links_in_the_docs_lead_somewhere():

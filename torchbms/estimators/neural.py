@@ -135,7 +135,9 @@ class NeuralBMS(Estimator):
         like = self.weights.log_kappa.device, self.weights.log_kappa.dtype
         self.judge = Judge(shipped_tensors("judge")).to(*like)
         self.progress = frozen(Progress(), "progress").to(*like)
-        self.draft_weights = frozen(Weights(None, DRAFT), "draft").to(*like) if self.draft else None
+        is_large = self.operator.num_rx * self.operator.num_columns >= LEAST_DRAFTED_ENTRIES
+        drafts = self.draft and is_large and not self.site
+        self.draft_weights = frozen(Weights(None, DRAFT), "draft").to(*like) if drafts else None
 
     @property
     def kappa(self) -> Tensor:
@@ -211,10 +213,8 @@ class NeuralBMS(Estimator):
             tolerance=self.tolerance,
             expected_paths=expected,
         )
-        is_large = self.operator.num_rx * self.operator.num_columns >= LEAST_DRAFTED_ENTRIES
-        drafts = is_large and self.num_layers > 1 and not (self.site or self.fixed_depth)
         draft = None
-        if drafts and self.draft_weights is not None:
+        if self.draft and self.draft_weights and self.num_layers > 1 and not self.fixed_depth:
             draft = layers(self.draft_weights, sensing.with_fit_steps((self.fit_steps + 1) // 2))
         return Schedule(layers(self.weights, sensing), draft, self.progress, self.num_layers)
 
