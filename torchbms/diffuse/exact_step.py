@@ -20,9 +20,10 @@ from torchbms.offgrid.chart import Chart, Rays
 from torchbms.offgrid.white_search import damped
 
 _STEPS_FROM = (0.5, 0.7)  # the saturation from which a layer takes one, and two
-# No step is checked. So every sample weighs at least a share of the mean, which must stay below the
-# little that saturation leaves, and a step changes the signal by at most a share of itself.
-_LEAST_WEIGHT, _LONGEST_STEP = (1e-3, 0.03), 0.6
+_FEW_SAMPLES = 2048  # on which a second step overfits the signs
+# No step is checked. So every sample weighs at least a share of the mean of its time slot, and a
+# step changes the signal by at most a share of itself.
+_LEAST_WEIGHT, _LONGEST_STEP = 0.03, 0.6
 _MOST_EXACT_SAMPLES, _PRODUCTS = 2**16, 3  # past so many, a few products cost less than the matrix
 _FAINTEST = 1e-3  # the least share of |H|² that a path's prior gives it
 _ONSET = 8  # the power of the saturation by which that prior is weighed
@@ -33,7 +34,7 @@ def through_the_adc(posterior: Posterior, prior: PowerPrior, fit: Fit) -> tuple[
     with tracking(posterior):
         saturated = saturation(posterior, fit.belief)
     problem, may_sync = (posterior, prior, saturated), posterior.sensing.may_sync
-    for least in _STEPS_FROM:
+    for least in _STEPS_FROM[: 1 + (fit.belief.mean[0].numel() > _FEW_SAMPLES)]:
         fit = update(_after_step, problem, fit, skip=saturated < least, may_sync=may_sync)
     return fit, saturated
 
@@ -60,8 +61,8 @@ def _moved(
     chart = Chart.of(sensing, rays)
     tangents = chart.tangents(rays, sensing.spreading, torch.ones_like(variance))
     _, score, weights = belief_likelihood(posterior, belief)
-    floor = ((1 - saturated).square() / 3).clamp(*_LEAST_WEIGHT) * weights.mean((1, 2, 3))
-    weights = weights + floor[:, None, None, None]
+    of_slots, of_all = weights.mean((1, 3), keepdim=True), weights.mean((1, 2, 3), keepdim=True)
+    weights = weights + _LEAST_WEIGHT * (of_slots + of_all / weights.shape[1])
 
     snr = signal_power(belief)
     distance = prior.distance(snr)[:, None]

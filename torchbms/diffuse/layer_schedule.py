@@ -8,6 +8,7 @@ import itertools
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchbms._batching import iterate, update
@@ -15,6 +16,7 @@ from torchbms._tensors import energy, untracked
 from torchbms.diffuse.layers import Layers, State
 from torchbms.diffuse.progress import LARGE, Outlook, Progress, progress_inputs
 from torchbms.inference.posterior import Posterior
+from torchbms.messages.amplitude import signal_power
 
 #: On smaller channels the calls take the time, and not the network.
 LEAST_DRAFTED_ENTRIES = 1024
@@ -25,6 +27,7 @@ _FAST = 0.2  # many small changes add up, so a forecast counts only below this s
 # A draft has the last word only below this NMSE and this saturation. Above, it takes a weak cluster
 # for noise, and may misjudge the amplitude.
 _CLEAR, _SATURATED = 0.04, 0.7
+_STEADY = 0.3  # the most change in the log of the signal's power
 _STRONG = 20.0  # from this SNR at one ADC, the first layer is a full one too
 
 
@@ -85,4 +88,7 @@ class Schedule(NamedTuple):
 
     def _outlook(self, before: State, after: State) -> Outlook:
         with untracked():
-            return self.progress(progress_inputs(before, after, self.full.has_orthogonal_pilots))
+            outlook = self.progress(progress_inputs(before, after, self.full.has_orthogonal_pilots))
+            # From a wrong SNR the amplitude comes down over many layers, which no forecast sees.
+            moved = (signal_power(after.belief) / signal_power(before.belief)).log().abs()
+            return outlook._replace(full=torch.where(moved < _STEADY, outlook.full, torch.inf))
