@@ -69,14 +69,15 @@ def choose(mask: Tensor, chosen: Batch, otherwise: Batch) -> Batch:
 
 
 def chunks(total: int, sample_bytes: int, like: Tensor, *, tiles: bool = False) -> list[slice]:
-    """Cut `total` samples into even runs that suit a CPU's cache or an accelerator's memory."""
+    """Cut `total` samples into runs that suit a CPU's cache or an accelerator's memory."""
     budget = _ACCELERATOR_BYTES
     if like.is_cpu:
         budget = (_CPU_TILE_BYTES if tiles else _CPU_CHUNK_BYTES) * torch.get_num_threads()
     elif total * sample_bytes > _TRIFLE_BYTES:
         budget = int(min(budget, _SHARE_OF_FREE * free_on_device(like.device)))
-    count = max(1, math.ceil(total / max(1, budget // max(1, sample_bytes))))
-    size = max(1, math.ceil(total / count))
+    size = max(1, budget // max(1, sample_bytes))
+    if like.is_cpu and total > size:
+        size = math.ceil(total / math.ceil(total / size))  # a short last run costs as many calls
     return [slice(start, start + size) for start in range(0, total, size)]
 
 
