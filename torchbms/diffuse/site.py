@@ -170,7 +170,7 @@ class SitePrior(nn.Module):
         # None for a channel from elsewhere, or for one that the other prior explains better.
         trusted = logit.sigmoid() * _ramp(best, _USELESS, _USEFUL)
         least = _ramp(best, _USELESS, 1 - _USELESS) * _ramp(learned, *_LEARNED)
-        weight = trusted.lerp(torch.ones_like(trusted), least) * (nats / 2 + 1).sigmoid()
+        weight = trusted.lerp(torch.ones_like(trusted), least) * (nats / 2 + 3).sigmoid()
         change = basis.synthesize(weight * (own - basis.analyze(other.mean)))
         return Blend(other.mean + change, weight * gain @ counts / size, 1 - weight @ counts / size)
 

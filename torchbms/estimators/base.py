@@ -23,7 +23,7 @@ from torchbms.inference.scale import check_gains, check_samples
 from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.operator import AnyPaths, MIMOOperator, Paths, WidebandPaths
 from torchbms.physics.taps import frequency_response
-from torchbms.review.goodness_of_fit import complaint, finding
+from torchbms.review.goodness_of_fit import before_rejection, complaint, finding
 
 
 @gatherable
@@ -69,10 +69,12 @@ class Estimate:
         """What the test of fit says of all its samples together; nothing if they fit."""
         if self.leftovers is None:
             return []
-        found = None
+        found, leftovers = None, self.leftovers
         if not (self.misfit is None or self.num_interferers is None or self.interference is None):
             found = finding(self.misfit, self.num_interferers, self.interference)
-        return [text for text in (found, complaint(self.leftovers)) if text]
+            if found is None:
+                leftovers = before_rejection(leftovers, self.num_interferers)
+        return [text for text in (found, complaint(leftovers)) if text]
 
     def frequency_response(self, frequencies: Tensor | Sequence[float]) -> Tensor:
         """`[..., M, N, F]` at frequencies over the sampling rate: `k / F` for subcarrier k of F."""

@@ -98,6 +98,15 @@ def finding(misfit: Tensor, count: Tensor, level: Tensor) -> str | None:
     )
 
 
+def before_rejection(sigmas: Tensor, count: Tensor) -> Tensor:
+    """Streams that are too rare to report still count: they were sought only past the limit."""
+    shared, others = sigmas.split([_NUM_SHARED, len(TESTS) - _NUM_SHARED], -1)
+    was_worst = (shared == shared.amax(-1, keepdim=True)) & (count > 0)[..., None]
+    return torch.cat(
+        [torch.where(was_worst, shared.clamp(min=_ALLOWED_SIGMAS), shared), others], -1
+    )
+
+
 def joined(remarks: list[str]) -> str:
     """As one text."""
     return ". Besides, ".join(remarks)
