@@ -69,22 +69,6 @@ def channels(table: Table) -> Iterable[Axes]:
     return curves(where(table, front_end="ULAs"), "channels", "estimator", 5)
 
 
-def front_ends(table: Table) -> Iterable[Axes]:
-    """The lead over the best other estimator on the 3GPP models."""
-    titles, snrs = distinct(table, "front_end"), distinct(table, "snr_db")
-    grid = panels(titles, len(titles), "SNR (dB)", "Lead of NeuralBMS (dB)", sharey=True)
-    for axes, title in zip(grid, titles, strict=True):
-        for name, style in line_styles(
-            distinct(where(table, front_end=titles[-1]), "channels")
-        ).items():
-            points = (where(table, front_end=title, channels=name, snr_db=snr) for snr in snrs)
-            errors = [column(point, "nmse_db") for point in points]
-            axes.plot(snrs, [min(others) - ours for ours, *others in errors], **style)
-        axes.axhline(0, color="black", linewidth=0.8)
-        axes.set_xticks(snrs)
-    return grid
-
-
 def speed(table: Table) -> Iterable[Axes]:
     labels = [f"{line['estimator']}  ({line['nmse_db']:.1f} dB)" for line in table]
     axes = rows(table, labels, "Speed per channel over the paper's BMSGraSP in NumPy")
@@ -134,7 +118,6 @@ def calibration(table: Table) -> Iterable[Axes]:
 #: Each figure's table, and what draws it.
 FIGURES: dict[str, tuple[str, Callable[[Table], Iterable[Axes]]]] = {
     "channels": ("neural", channels),
-    "front-ends": ("neural", front_ends),
     "scale": ("scale", lambda table: curves(table, "channels", "scale", 2)),
     "sites": ("sites", lambda table: curves(table, "site", "prior", 3)),
     **{each.__name__: (each.__name__, each) for each in (speed, faults, interval, calibration)},
