@@ -42,7 +42,8 @@ class Streams(NamedTuple):
     def of(covariance: Tensor, count: float) -> "Streams":
         """From the covariance `[B, M, M]` of so many independent samples, per real component."""
         size = covariance.shape[1]
-        values, vectors = torch.linalg.eigh(covariance)
+        # A run that has diverged is dropped later, and must not stop the others of its batch.
+        values, vectors = torch.linalg.eigh(covariance.nan_to_num(0, 0, 0))
         slots = max(1, min(_MOST_STREAMS, size // 2, int(count) // 2))
         total, values, ratio = values.sum(1), values[:, -slots:], size / count
         width = (1 + ratio**0.5) * (size**-0.5 + count**-0.5) ** (1 / 3) / count**0.5
