@@ -27,7 +27,7 @@ _FAST = 0.2  # many small changes add up, so a forecast counts only below this s
 # A draft has the last word only below this NMSE and this saturation. Above, it takes a weak cluster
 # for noise, and may misjudge the amplitude.
 _CLEAR, _SATURATED = 0.04, 0.7
-_STEADY = 0.5  # the most change in the log of the signal's power
+_STEADY = 0.3  # the most change in the log of the signal's power
 _STRONG = 20.0  # from this SNR at one ADC, the first layer is a full one too
 
 
