@@ -90,6 +90,19 @@ def test_clean_captures_fit(name, kind, snr_db):
     assert ((low < estimate.expected_nmse) & (estimate.expected_nmse < high)).all()
 
 
+@pytest.mark.parametrize(("num_rx", "num_tx"), [(64, 8), (8, 64)])
+def test_the_ends_of_an_array_are_no_fault_unless_they_are_noisy(num_rx, num_tx):
+    operator, adc = tb.MIMOOperator(torch.eye(num_tx), num_rx), tb.IdealADC()
+    clusters = tb.random_paths(operator, 2, 16, generator=rng(), rays=60, spread_deg=6.0)
+    channel, estimator = tb.normalize(operator.channel(clusters)), tb.NeuralBMS(operator, adc=adc)
+    samples = tb.observe(operator, channel, 50.0, adc=adc, generator=rng(1))
+    antennas, slots = estimator(samples, 50.0).leftovers.mean(0)[-2:]
+    assert max(antennas, slots) < 0.8
+    samples[:, 0] += 30 * randn(16, num_tx)
+    with pytest.warns(tb.MisfitWarning, match="on some antennas"):
+        estimator(samples, 50.0)
+
+
 def test_an_estimator_without_a_forecast_has_none_of_these():
     estimate = tb.GridlessBMS(ula())(draw(ula(), 1, 0.0)[2], 0.0)
     assert estimate.misfit is estimate.nmse_interval is estimate.expected_user_nmse is None

@@ -6,21 +6,24 @@ channel. Each test is a ratio that is then near 1, and none of them knows a part
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, energy, power
-from torchbms.inference.posterior import Posterior
+from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.amplitude import PowerPrior, signal_power
 from torchbms.messages.gaussian import Message
 from torchbms.messages.loop import pseudo_samples_of
 from torchbms.messages.row_space import RowSpace
+from torchbms.physics.arrays import Array
 from torchbms.physics.probit import Likelihood
 
 TESTS = ("power", "coherence", "echo", "gain", "shape", "antennas", "slots")
 NUM_CONDITIONS = 16
+_AT_THE_END = 1.25  # times the root of its size: how much more the belief may err at an axis' end
 _TINY = 1e-9
 
 
@@ -68,7 +71,7 @@ def leftovers(
     signal = mean * power(mean).mean((1, 2), keepdim=True).clamp(min=1).rsqrt()
     weights = terms.curvature * unit[..., None] ** 2
     seen, expected = power(score), weights.sum(3) + 1e-3
-    surplus = seen - expected * (_total(seen) / _total(expected))[:, None, None]
+    surplus = _surplus(seen, expected, posterior.sensing, belief.variance)
 
     # Without room there is no test, and rounding must not pass for one.
     room, spare = space.spare * length > 0.5, (space.spare * length).clamp(min=1)
@@ -104,6 +107,36 @@ def leftovers(
     columns = (*zip(*tests, strict=True), conditions)
     ratios, deviations, known = (torch.stack([one * x for x in xs], 1) for xs in columns)
     return Leftovers(ratios, deviations, known, snr / noise)
+
+
+def _surplus(seen: Tensor, expected: Tensor, sensing: Sensing, variance: Tensor) -> Tensor:
+    """The power of the scores beyond a common multiple of the expected one.
+
+    An antenna at the end of an array has neighbours on one side only, so the belief errs more
+    there. So it does in a time slot in which only such antennas send.
+    """
+    of_belief = (variance / (1 + variance))[:, None]
+    for dim, ends in zip((2, 1), sensing.shared("ends", partial(_ends, sensing)), strict=True):
+        ratios, allowed = seen.sum(dim) / expected.sum(dim), 1 + _AT_THE_END * of_belief * ends
+        usual = (ratios / allowed**2).sum(1, keepdim=True) / (allowed**-2).sum(1, keepdim=True)
+        granted = (ratios / (usual + _TINY)).clamp(min=1).minimum(allowed)
+        expected = expected * granted.unsqueeze(dim)
+    return seen - expected * (_total(seen) / _total(expected))[:, None, None]
+
+
+def _ends(sensing: Sensing) -> tuple[Tensor, Tensor]:
+    """How much nearer an end than others each antenna is `[M]`, and each slot's senders `[T]`."""
+    operator, sent = sensing.operator, power(sensing.pilots.detach()) + _TINY
+
+    def nearness(array: Array) -> Tensor:
+        total = sent.new_zeros(())
+        for size in array.shape:
+            places = torch.arange(size, device=sent.device).to(sent)
+            total = total[..., None] + size**0.5 * (-places.minimum(places.flip(0))).exp()
+        return total.flatten().repeat(array.polarizations)
+
+    of_rx, of_slots = nearness(operator.rx), nearness(operator.tx) @ sent / sent.sum(0)
+    return of_rx - of_rx.min(), (of_slots - of_slots.min()) * operator.tx.is_uniform
 
 
 def _coherence(outside: Tensor, seen: Tensor, spare: Tensor) -> _Test:
