@@ -142,7 +142,7 @@ def test_public_functions_stay_importable_from_their_first_modules():
 
 def test_file_names_say_their_job_without_their_folder():
     names = [path.name for path in (ROOT / "torchbms").rglob("[!_]*.py")]
-    assert {name for name in names if names.count(name) > 1} == {"link.py"}  # also a command
+    assert len(names) == len(set(names))
 
 
 @pytest.mark.parametrize("version", [1, 2])

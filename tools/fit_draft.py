@@ -20,7 +20,7 @@ from torchbms.diffuse.network import DRAFT
 from torchbms.diffuse.weights import Weights
 from torchbms.estimators.neural import scheduled
 from torchbms.training import ChannelDataModule
-from torchbms.training.layered import layered_loss
+from torchbms.training.layer_loss import layered_loss
 from torchbms.training.optimizer import RotatedAdam
 from torchbms.training.random_front_ends import VariedBatch, random_front_end
 

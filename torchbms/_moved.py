@@ -9,14 +9,35 @@ from types import ModuleType
 MOVED = {
     f"torchbms.{old}": f"torchbms.{new}"
     for old, new in (
+        ("cli.blocks", "cli.parallel_blocks"),
+        ("cli.reading", "cli.capture_flags"),
+        ("diagnosis.chains", "diagnosis.chain_faults"),
         ("diagnosis.hardware", "diagnosis.hardware_check"),
+        ("diagnosis.noise", "diagnosis.noise_level"),
+        ("diffuse.sharp", "diffuse.reported_paths"),
         ("estimators.gates", "offgrid.gates"),
         ("estimators.names", "estimators.registry"),
+        ("experiments.entries", "experiments.sweep_methods"),
+        ("experiments.runner", "experiments.sweep_runner"),
+        ("files.coding", "files.adc_codes"),
+        ("files.halves", "files.complex_pairs"),
         ("files.hardware", "files.stored_hardware"),
         ("files.names", "files.variable_names"),
+        ("grid.fit", "grid.support_fit"),
+        ("grid.scales", "grid.learned_scales"),
+        ("inference.scale", "inference.scale_check"),
+        ("receiver.link", "receiver.precoded_link"),
         ("receiver.sionna", "channels.sionna"),
+        ("training.build", "training.recipe_models"),
+        ("training.config", "training.recipe_files"),
         ("training.hardware", "training.random_front_ends"),
+        ("training.layered", "training.layer_loss"),
         ("training.link", "training.link_training"),
+        ("training.module", "training.estimator_training"),
+        ("training.recipe", "training.train_command"),
+        ("training.safety", "training.stop_signals"),
+        ("training.scored", "training.scored_module"),
+        ("training.source", "training.channel_source"),
     )
 }
 

@@ -6,7 +6,7 @@ import torch
 import torchbms as tb
 from tests.estimators.kinds import ALL
 from tests.support import ADCS, ROOT, draw, randn, rng, ula
-from torchbms.diagnosis.noise import noise_power
+from torchbms.diagnosis.noise_level import noise_power
 from torchbms.physics.impaired import ImpairedADC
 
 OPERATOR = ula(24, 30)

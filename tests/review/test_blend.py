@@ -12,7 +12,7 @@ from torchbms.cli import main
 from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.angle_frame import AngleFrame
 from torchbms.messages.pilot_step import PilotStep
-from torchbms.review.white import WhitePrior
+from torchbms.review.white_estimate import WhitePrior
 
 
 @pytest.fixture(autouse=True)

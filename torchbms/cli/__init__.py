@@ -47,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = partial(_note_once, set())
             if arguments[:1] == ["train"]:  # Lightning has its own parser, and is slow to import
-                from torchbms.training.recipe import train
+                from torchbms.training.train_command import train
 
                 return train(arguments[1:])
             options = parser.parse_args(arguments)

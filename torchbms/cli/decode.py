@@ -15,8 +15,8 @@ from tqdm import tqdm
 from torchbms import _checks, _text
 from torchbms._batching import chunks, collect, map_tensors
 from torchbms._tensors import power
+from torchbms.cli.capture_flags import receive_hardware
 from torchbms.cli.options import add_device, add_options, add_polarizations, array_size, whole
-from torchbms.cli.reading import receive_hardware
 from torchbms.files.checkpoint import load_pretrained
 from torchbms.files.output import ARRAY_SUFFIXES, check_output
 from torchbms.files.slot_capture import SlotCapture, read_slots, write_detection

@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from torchbms import _checks
 from torchbms._batching import take
 from torchbms._tensors import as_real, energy
-from torchbms.cli.blocks import BLOCK, estimate_blocks
+from torchbms.cli.capture_flags import add_reading, corrected, read
 from torchbms.cli.options import add_device, add_options, whole
-from torchbms.cli.reading import add_reading, corrected, read
+from torchbms.cli.parallel_blocks import BLOCK, estimate_blocks
 from torchbms.diagnosis.report import Report, report
 from torchbms.diagnosis.trial import Trials
 from torchbms.estimators.base import Estimate

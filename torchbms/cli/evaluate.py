@@ -13,6 +13,7 @@ from torchbms.estimators.base import Estimator
 from torchbms.files.checkpoint import learned_pilots, load_pretrained
 from torchbms.metrics.accuracy import nmse
 from torchbms.physics.front_end import FrontEnd
+from torchbms.physics.simulation import USUAL_PATHS
 from torchbms.physics.users import Users
 
 _PILOT_FLAGS = ("pilots", "pilot_length", "num_taps", "rolloff", "symbol_length", "guard")
@@ -39,7 +40,7 @@ def run(options: argparse.Namespace) -> None:
     study = Study(
         values=options.snr_db,
         front_end=front_end,
-        num_paths=options.num_paths or getattr(own, "num_paths", None) or 4,
+        num_paths=options.num_paths or getattr(own, "num_paths", None) or USUAL_PATHS,
         file=file,
         seed=options.seed,
         model=options.model,
@@ -50,15 +51,10 @@ def run(options: argparse.Namespace) -> None:
         count = study.num_channels if stored is None else len(study.stored)  # type: ignore[arg-type]
     study = dataclasses.replace(study, num_channels=count)
 
-    operator, flagged = (
-        own.operator,
-        {name for name, value in vars(options).items() if value is not None},
-    )
-    described = front_end.operator()
-    if flagged & {*_ARRAY_FLAGS, *_PILOT_FLAGS} or (described.num_rx, described.num_tx) != (
-        operator.num_rx,
-        operator.num_tx,
-    ):
+    flagged = {name for name, value in vars(options).items() if value is not None}
+    operator, described = own.operator, front_end.operator()
+    is_resized = (described.num_rx, described.num_tx) != (operator.num_rx, operator.num_tx)
+    if is_resized or flagged & {*_ARRAY_FLAGS, *_PILOT_FLAGS}:
         operator = described
         if learned_pilots(options.checkpoint) is not None:
             warnings.warn("the checkpoint is scored without its learned pilots", stacklevel=1)

@@ -14,7 +14,7 @@ from torchbms.cli import simulate_slots
 from torchbms.cli.options import add_simulation, simulation, whole
 from torchbms.files.capture import Capture, write_capture
 from torchbms.files.output import ARRAY_SUFFIXES, check_output
-from torchbms.physics.simulation import observe, seeded
+from torchbms.physics.simulation import USUAL_ENERGY, USUAL_PATHS, observe, seeded
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +35,7 @@ def run(options: argparse.Namespace) -> None:
     if (options.model != PAPER or options.channels) and options.num_paths is not None:
         raise ValueError("--num-paths does not apply to a --model or to --channels")
     snr_db = 10.0 if options.snr_db is None else options.snr_db
-    num_paths = 4 if options.num_paths is None else options.num_paths
+    num_paths = USUAL_PATHS if options.num_paths is None else options.num_paths
     front_end, file, stored = simulation(options)
     operator, generator = front_end.operator(), seeded(options.seed, "simulate")
     num_rx, columns, length = operator.num_rx, operator.num_columns, operator.length
@@ -51,7 +51,7 @@ def run(options: argparse.Namespace) -> None:
     )
     check_output(options.out, ARRAY_SUFFIXES, array_bytes=8 * count * num_rx * max(columns, length))
     if options.model != PAPER:
-        mean_energy = 4.0
+        mean_energy = USUAL_ENERGY
         channel = random_channels(
             operator, count, model=options.model, spread_db=options.spread_db, generator=generator
         )

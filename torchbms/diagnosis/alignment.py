@@ -109,16 +109,12 @@ def refine_carrier_offset(operator: MIMOOperator, adc: ADC, trials: Trials, cycl
     signs, snr_db = trials
     estimate = trials.estimate(operator.with_pilots(turned(operator.pilots, cycles)), adc)
     gains = estimate.paths.gain
-    if (
-        energy(estimate.channel - operator.channel(estimate.paths)).sum()
-        > _MOST_DIFFUSE * energy(estimate.channel).sum()
-    ):
+    diffuse = estimate.channel - operator.channel(estimate.paths)
+    if energy(diffuse).sum() > _MOST_DIFFUSE * energy(estimate.channel).sum():
         return cycles
     rays = Rays(gains, operator.directions(estimate.paths), gains != 0).packed(may_sync=True)
-    amplitude, wide = (
-        _checks.amplitude(0.0 if snr_db is None else snr_db, signs),
-        float(power(gains).max()) + 1e-30,
-    )
+    amplitude = _checks.amplitude(0.0 if snr_db is None else snr_db, signs)
+    wide = float(power(gains).max()) + 1e-30
 
     def likelihood(cycles: float) -> float:
         sensing = Sensing(operator.with_pilots(turned(operator.pilots, cycles)), adc, True, 30)
@@ -141,7 +137,6 @@ def _climb(function: Callable[[float], float], start: float, steps: Iterable[flo
     """To the peak of a parabola through three values, once for each spacing."""
     for step in steps:
         left, middle, right = (function(start + k * step) for k in (-1, 0, 1))
-        start += step * max(
-            -1.5, min(1.5, (right - left) / max(2 * (2 * middle - left - right), 1e-9))
-        )
+        peak = (right - left) / max(2 * (2 * middle - left - right), 1e-9)
+        start += step * max(-1.5, min(1.5, peak))
     return start

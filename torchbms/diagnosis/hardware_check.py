@@ -12,7 +12,7 @@ from torchbms._precision import full_precision
 from torchbms._tensors import on_device
 from torchbms.diagnosis.alignment import Alignment
 from torchbms.diagnosis.calibration import blind_gains
-from torchbms.diagnosis.chains import (
+from torchbms.diagnosis.chain_faults import (
     ChainFaults,
     chain_faults,
     fit_offsets,

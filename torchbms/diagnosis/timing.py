@@ -64,9 +64,8 @@ class Timing:
         noise = (levels[usable].min() / by_chance).minimum(power(left).mean() / self.space.spare)
         strongest = (self.profile / unit).max() - noise
         # An interferer is the same on every antenna, and then their rows are not independent.
-        alike = energy(left @ left.mH) / energy(left).square() - 1 / (
-            left.shape[1] * self.space.spare
-        )
+        spare = left.shape[1] * self.space.spare
+        alike = energy(left @ left.mH) / energy(left).square() - 1 / spare
         count = min(count, self.operator.num_tx / max(float(alike), 1e-9))
         least = (_LEAST_SHARE * strongest).maximum(noise * _SIGMAS / math.sqrt(count / 2))
         lags = self.lags[usable & (levels - noise > least)]

@@ -18,7 +18,7 @@ from torchbms.messages.gaussian import Message
 from torchbms.messages.loop import pseudo_samples
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
-from torchbms.physics.simulation import USUAL_ENERGY
+from torchbms.physics.simulation import USUAL_ENERGY, USUAL_PATHS
 from torchbms.review.goodness_of_fit import MisfitWarning, excess
 
 #: In a note, it marks a fault that is named but not corrected.
@@ -59,7 +59,7 @@ class Trials(NamedTuple):
         sensing = Sensing(operator.oversampled(1), adc, may_sync=True, fit_steps=0)
         amplitude = _checks.amplitude(0.0 if self.snr_db is None else self.snr_db, self.signs)
         posterior = Posterior.of(sensing, self.signs, amplitude, 1.0)
-        prior = PowerPrior.of(posterior, None if self.snr_db is None else 4)
+        prior = PowerPrior.of(posterior, None if self.snr_db is None else USUAL_PATHS)
         return pseudo_samples(posterior, first_belief(posterior, prior))
 
     def in_white_noise(self, operator: MIMOOperator, adc: ADC) -> tuple[Tensor, Tensor]:

@@ -5,13 +5,12 @@ See "Layers" in docs/method.md.
 """
 
 import itertools
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbms._batching import iterate, update
+from torchbms._batching import iterate
 from torchbms._tensors import energy, untracked
 from torchbms.diffuse.layers import Layers, State
 from torchbms.diffuse.progress import LARGE, Outlook, Progress, progress_inputs
@@ -20,15 +19,11 @@ from torchbms.messages.amplitude import signal_power
 
 #: On smaller channels the calls take the time, and not the network.
 LEAST_DRAFTED_ENTRIES = 1024
-_HEAD_START = 2.0  # times the tolerance: what one more draft must gain before the full layers
 _NEVER = 0.85  # the saturation from which no forecast stops a sample
-_MOST_SLACK = 1.3  # forecasts run somewhat high
-_FAST = 0.2  # many small changes add up, so a forecast counts only below this share of the last one
 # A draft has the last word only below this NMSE and this saturation. Above, it takes a weak cluster
 # for noise, and may misjudge the amplitude.
 _CLEAR, _SATURATED = 0.04, 0.7
-_STEADY = 0.3  # the most change in the log of the signal's power
-_STRONG = 20.0  # from this SNR at one ADC, the first layer is a full one too
+_STEADY = 0.74  # the least ratio of the signal's power to that of the layer before
 
 
 class Schedule(NamedTuple):
@@ -46,8 +41,7 @@ class Schedule(NamedTuple):
         def step(posterior: Posterior, before: State) -> tuple[State, Tensor]:
             state = self.full.step(next(numbers), posterior, before)
             # The more the ADC saturates, the more layers follow from one small change.
-            slight = (_FAST * state.change).clamp(max=self.full.tolerance) * (state.layers > 1)
-            slight = slight * (2 * (_NEVER - state.saturation)).clamp(max=_MOST_SLACK)
+            slight = 2 * (_NEVER - state.saturation) * self.full.tolerance * (state.layers > 1)
             settled = state.settled | (self._outlook(before, state).full < slight)
             return state._replace(settled=settled), settled | (state.layers >= self.num_layers)
 
@@ -77,18 +71,15 @@ class Schedule(NamedTuple):
             # large channel has more paths than one round finds, so it always gets a second.
             is_progress = (state.layers > 1) | (state.channel[0].numel() > LARGE)
             gain = outlook.head_start.maximum(state.change * is_progress)
-            goes_on = would_finish | (gain > _HEAD_START * tolerance)
+            goes_on = would_finish | (gain > tolerance)
             return state._replace(settled=settled), settled | ~goes_on
 
-        strong, may_sync = start.belief.variance > _STRONG, posterior.sensing.may_sync
-        start = update(
-            partial(self.full.step, 0), posterior, start, skip=~strong, may_sync=may_sync
-        )
-        return iterate(step, posterior, start, self.num_layers // 2, may_sync=may_sync, done=strong)
+        count, may_sync = self.num_layers // 2, posterior.sensing.may_sync
+        return iterate(step, posterior, start, count, may_sync=may_sync)
 
     def _outlook(self, before: State, after: State) -> Outlook:
         with untracked():
             outlook = self.progress(progress_inputs(before, after, self.full.has_orthogonal_pilots))
             # From a wrong SNR the amplitude comes down over many layers, which no forecast sees.
-            moved = (signal_power(after.belief) / signal_power(before.belief)).log().abs()
-            return outlook._replace(full=torch.where(moved < _STEADY, outlook.full, torch.inf))
+            falls = signal_power(after.belief) < _STEADY * signal_power(before.belief)
+            return outlook._replace(full=outlook.full.masked_fill(falls, torch.inf))

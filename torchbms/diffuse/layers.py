@@ -17,6 +17,7 @@ from torchbms.messages.amplitude import (
     PowerPrior,
     calibrate,
     first_belief,
+    first_samples,
     signal_power,
 )
 from torchbms.messages.gaussian import Message
@@ -140,7 +141,10 @@ class Layers:
     def step(self, layer: int, posterior: Posterior, state: State) -> State:
         """Pseudo-samples, the prior, exact steps if the ADC saturates, damping and amplitude."""
         prior = PowerPrior.of(posterior, self.expected_paths)
-        samples = pseudo_samples(posterior, state.belief)
+        if layer == 0:
+            samples = first_samples(posterior, state.belief.variance)
+        else:
+            samples = pseudo_samples(posterior, state.belief)
         log_amplitude = prior.distance(signal_power(state.belief)) if prior.is_stated else None
         known = Known(state.belief, state.diffuse, state.rays, log_amplitude)
         fit = self.explain(layer, posterior, samples, known)
@@ -157,10 +161,8 @@ class Layers:
 
         # The estimate follows the belief's amplitude as far as the ADC hides the true one.
         hidden = 1 - 1 / samples.variance
-        factor, gain_variance = (
-            (log_gain * hidden * settings.following).exp(),
-            gain_variance * hidden,
-        )
+        factor = (log_gain * hidden * settings.following).exp()
+        gain_variance = gain_variance * hidden
         channel = fit.channel * factor[:, None, None]
         size, change = energy(channel), energy(channel - state.channel)
         parts = [fit.errors * factor[:, None] ** 2, torch.stack([gain_variance * size, change], 1)]

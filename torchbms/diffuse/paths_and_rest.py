@@ -108,7 +108,7 @@ class Explainer:
         matched = step.matched(samples) if step.orthogonal else None
         seen = gaussian_posterior(self.searched, matched or samples, total)
         paths = _Fitted.of(seen, self._find_paths(layer, posterior, seen, known.rays))
-        sent = step.spreading.transmit(paths.channel)
+        sent = (paths.rx * paths.rays.gains[:, None]) @ step.spreading.transmit(paths.tx.mH)
         left = samples.minus(sent)
         rest = matched.minus(paths.channel) if matched else step.matched(left)
         prior = partial(self._prior, layer, known, total, paths, left)

@@ -19,7 +19,7 @@ from torchbms.inference.execution import remembered, solve_in_chunks
 from torchbms.inference.gatherable import gatherable
 from torchbms.inference.gradients import check_transforms
 from torchbms.inference.posterior import Posterior, Sensing
-from torchbms.inference.scale import check_gains, check_samples
+from torchbms.inference.scale_check import check_gains, check_samples
 from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.operator import AnyPaths, MIMOOperator, Paths, WidebandPaths
 from torchbms.physics.taps import frequency_response

@@ -93,7 +93,7 @@ class BGGAMP(Baseline):
             one * self.prior_variance / 2,
         )
         signal_variance = _signal_variance(posterior, (activity * gain_variance).expand(-1, cells))
-        score = torch.zeros_like(posterior.support_signal(posterior.empty_support()))
+        score = posterior.silence()
         messages = _Messages(x, x, signal_variance, score, 0 * one, activity, gain_variance)
         count = torch.zeros_like(posterior.amplitude, dtype=torch.long)
         state = _State(messages, self.damping * one, x, torch.inf * one[:, 0], count, count)

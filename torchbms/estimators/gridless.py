@@ -13,7 +13,7 @@ from torchbms.estimators.base import Estimate, Estimator, Solver, make_estimate
 from torchbms.grid.bands import Bands, fixed_widths
 from torchbms.grid.selection import BandMaxima
 from torchbms.inference.posterior import Posterior, Sensing
-from torchbms.inference.scale import check_gains
+from torchbms.inference.scale_check import check_gains
 from torchbms.offgrid.detection import Residual, detection_threshold
 from torchbms.offgrid.gates import CANDIDATES, PathGates, shrink_marginal
 from torchbms.offgrid.refine import conclude

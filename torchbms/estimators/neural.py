@@ -15,7 +15,7 @@ from torchbms.diffuse.layer_schedule import LEAST_DRAFTED_ENTRIES, Schedule
 from torchbms.diffuse.layers import Layers, State
 from torchbms.diffuse.network import DRAFT, NUM_LAYERS
 from torchbms.diffuse.progress import Progress
-from torchbms.diffuse.sharp import SharpPaths
+from torchbms.diffuse.reported_paths import SharpPaths
 from torchbms.diffuse.site import LEAST_CHANNELS, SitePrior
 from torchbms.diffuse.weights import LEAST_ETA, Weights
 from torchbms.estimators.base import Estimate, Estimator, Solver, make_estimate
@@ -26,15 +26,15 @@ from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.interference import Interference
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
-from torchbms.physics.simulation import normalize
+from torchbms.physics.simulation import USUAL_PATHS, normalize
 from torchbms.physics.users import Users
 from torchbms.review import goodness_of_fit as fit
 from torchbms.review.evidence import Candidates
 from torchbms.review.judge import Judge
 from torchbms.review.rejection import Rejection
-from torchbms.review.solver import Reviewer
+from torchbms.review.verdict import Reviewer
 
-_USUAL_PATHS, _FITTED_PATHS, _PATHS_PER_USER, _SLOTS = 4, 16, 4, 64
+_FITTED_PATHS, _PATHS_PER_USER, _SLOTS = 16, 4, 64
 
 
 class Stage(NamedTuple):
@@ -204,7 +204,7 @@ class NeuralBMS(Estimator):
         return operator if site is None else site.calibrated(operator)
 
     def _schedule(self, sensing: Sensing, known_snr: bool) -> Schedule:
-        expected = (self.num_paths or _USUAL_PATHS) if known_snr and not self.learn_prior else None
+        expected = (self.num_paths or USUAL_PATHS) if known_snr and not self.learn_prior else None
         layers = partial(
             Layers,
             widths=self._widths,

@@ -124,7 +124,7 @@ class PlugAndPlay(Estimator):
 
     def _start(self, posterior: Posterior) -> _State:
         operator, zero = self.operator, torch.zeros_like(posterior.amplitude)
-        silence = posterior.support_signal(posterior.empty_support())
+        silence = posterior.silence()
         channel = silence.new_zeros(len(silence), operator.num_rx, operator.num_columns)
         variance = self.prior.energy * posterior.amplitude**2 / (2 * channel[0].numel())
         belief = Message(silence, posterior.input_snr(1))

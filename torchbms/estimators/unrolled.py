@@ -13,8 +13,8 @@ from torchbms._precision import full_precision
 from torchbms.estimators.base import Estimate, Estimator, Solver, make_estimate
 from torchbms.estimators.classical import BMSGraHTP, BMSGraSP, checked_eta
 from torchbms.grid.bands import Bands, fixed_widths
+from torchbms.grid.learned_scales import PathScales
 from torchbms.grid.relaxation import SoftBandMaxima
-from torchbms.grid.scales import PathScales
 from torchbms.grid.selection import BandMaxima, TopK
 from torchbms.grid.steps import grahtp_step, grasp_step
 from torchbms.inference.posterior import Posterior, Sensing, Support

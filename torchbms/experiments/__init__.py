@@ -3,9 +3,9 @@
 from torchbms.experiments.error_rates import ErrorRate, read_error_rates
 from torchbms.experiments.link_study import link
 from torchbms.experiments.plots import plot_scores
-from torchbms.experiments.runner import sweep
 from torchbms.experiments.scores import Score, read_scores
 from torchbms.experiments.study import Study
+from torchbms.experiments.sweep_runner import sweep
 
 __all__ = [
     "ErrorRate",

@@ -15,6 +15,7 @@ from torchbms.experiments.sionna_receiver import Stock
 from torchbms.files.checkpoint import load_pretrained
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
+from torchbms.physics.simulation import USUAL_ENERGY
 from torchbms.physics.users import Users
 from torchbms.receiver.joint_receiver import PLAIN_OPTIONS, JointReceiver
 from torchbms.receiver.pusch import PUSCHReceiver
@@ -83,7 +84,7 @@ class Linear(nn.Module):
 
     def forward(self, signs: Tensor, antenna_snr_db: float) -> Tensor:
         frame, operator = self.detector.frame, self.estimator.operator
-        gain_db = 10 * math.log10(operator.num_rx * operator.num_tx / 4)  # to a mean |H|² of 4
+        gain_db = 10 * math.log10(operator.num_rx * operator.num_tx / USUAL_ENERGY)
         pilots = signs[..., frame.windows[frame.pilot_rows].flatten()]
         tones = (
             torch.arange(frame.num_subcarriers, device=signs.device) - frame.num_subcarriers // 2

@@ -24,7 +24,7 @@ from torchbms.experiments.error_rates import (
     write_error_rates,
 )
 from torchbms.experiments.link_receivers import Factory, Told, parse_receiver
-from torchbms.experiments.parts import Parts, keep_other_setting, ranks
+from torchbms.experiments.saved_parts import Parts, keep_other_setting, ranks
 from torchbms.physics.simulation import seeded
 from torchbms.receiver.transport import TransportBlocks
 from torchbms.receiver.uplink import Slots, Uplink
@@ -133,14 +133,7 @@ class _Point:
     ) -> None:
         self.source, self.label, self.snr_db, self.device = source, label, snr_db, device
         self.receiver = factory(source.uplink, source.uplink.adc(snr_db)).to(device)
-        setting = (
-            LINK_VERSION,
-            source.uplink,
-            source.seed,
-            snr_db,
-            label,
-            device.type,
-        )
+        setting = (LINK_VERSION, source.uplink, source.seed, snr_db, label, device.type)
         self.parts = Parts(folder, label, setting, self.receiver)
         self.rows: list[np.ndarray] = []
 

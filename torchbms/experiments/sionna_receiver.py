@@ -81,10 +81,8 @@ def covariances(uplink: Uplink) -> tuple[Tensor, Tensor]:
     channel = uplink.draw(_COVARIANCE_SLOTS, seeded(0, "covariance")).channel
     channel = channel.expand(-1, -1, -1, uplink.frame().num_symbols, -1)
     by_symbol, by_tone = (channel.movedim(dim, 0).flatten(1) for dim in (3, 4))
-    total = power(by_tone).sum()
-    return by_symbol @ by_symbol.mH * (
-        len(by_symbol) / total
-    ), by_tone @ by_tone.mH / by_tone.shape[1]
+    over_symbols = by_symbol @ by_symbol.mH * (len(by_symbol) / power(by_tone).sum())
+    return over_symbols, by_tone @ by_tone.mH / by_tone.shape[1]
 
 
 def _best_parts(phy: Any, uplink: Uplink) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from torchbms.files.channels import ChannelFile
 from torchbms.physics.adc import ADC
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import AnyPaths, MIMOOperator
-from torchbms.physics.simulation import observe, seeded
+from torchbms.physics.simulation import USUAL_ENERGY, observe, seeded
 
 Axis = Literal["snr_db", "pilot_length", "num_paths", "grid", "num_taps"]
 AXES: tuple[Axis, ...] = get_args(Axis)
@@ -155,7 +155,7 @@ class Study:
         front_end = self._front_end_at(value)
         snr_db = float(value if self.axis == "snr_db" else self.snr_db)
         num_paths = int(value) if self.axis == "num_paths" else self.num_paths
-        mean_energy = float(num_paths if self.has_paths else 4)
+        mean_energy = float(num_paths if self.has_paths else USUAL_ENERGY)
         if (stored := self._stored_for(front_end)) is not None:
             mean_energy = float(energy(stored).mean())
         return Point(

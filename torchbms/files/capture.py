@@ -12,8 +12,8 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._tensors import on_host
 from torchbms.files import roles
+from torchbms.files.adc_codes import decode_samples, is_one_bit
 from torchbms.files.axes import MATRICES, BatchAxis, Reading, ambiguous, distinct, readings
-from torchbms.files.coding import decode_samples, is_one_bit
 from torchbms.files.containers import Container, open_container
 from torchbms.files.iq import complex_values
 from torchbms.files.output import check_version, write_arrays

@@ -191,10 +191,8 @@ class ChannelFile:
 
 
 def _only_stack(file: Container) -> Variable:
-    stacks = list(filter(_may_be_channels, file.numeric())) or list(
-        filter(is_matrix, file.numeric())
-    )
-    stacks = list(filter(is_matrix, stacks)) or stacks
+    plausible = list(filter(_may_be_channels, file.numeric()))
+    stacks = list(filter(is_matrix, plausible or file.numeric())) or plausible
     if len(stacks) != 1:
         raise FileError(
             f"{file.path}: cannot tell which variable holds the channels, nor find gains and "

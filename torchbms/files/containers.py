@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from torchbms.files.complex_pairs import joined
 from torchbms.files.formats import matlab, nist, python, sigmf, table
-from torchbms.files.halves import joined
 from torchbms.files.recording import Recording
 from torchbms.files.variables import FileError, Variable, first_bytes, reading
 

@@ -41,10 +41,8 @@ def complex_values(
                 f"took axis {axis} of '{variable.name}' for I and Q; --iq-axis picks another",
                 stacklevel=2,
             )
-        parts, values = (
-            np.moveaxis(values, axis, 0),
-            np.empty(stored_shape(variable, iq_axis), dtype),
-        )
+        parts = np.moveaxis(values, axis, 0)
+        values = np.empty(stored_shape(variable, iq_axis), dtype)
         values.real, values.imag = parts
     elif variable.kind == "real" and not allow_real:
         raise variable.error(

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchbms.files.axes import BatchAxis, squeezed
+from torchbms.files.complex_pairs import radians
 from torchbms.files.containers import Container
 from torchbms.files.delays import find_delays
-from torchbms.files.halves import radians
 from torchbms.files.variables import FileError, Variable
 from torchbms.physics.operator import Paths
 

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbms.files.adc_codes import is_one_bit
 from torchbms.files.axes import MATRICES, STACKS, Reading, readings
-from torchbms.files.coding import is_one_bit
 from torchbms.files.containers import Container, Test
 from torchbms.files.iq import complex_values, iq_axes, is_complex, stored_shape
 from torchbms.files.variable_names import CHANNEL, PILOTS, SIGNS, is_matrix

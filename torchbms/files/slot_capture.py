@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import on_host
+from torchbms.files.adc_codes import decode_samples
 from torchbms.files.axes import MATRICES, BatchAxis, ambiguous, distinct, readings
-from torchbms.files.coding import decode_samples
 from torchbms.files.containers import Container, open_container
 from torchbms.files.iq import complex_values
 from torchbms.files.output import check_version, write_arrays

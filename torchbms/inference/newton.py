@@ -130,9 +130,8 @@ def _checked(objective: Objective, state: _Climb) -> tuple[_Climb, Tensor]:
     here, length, trial, factor, promised = state
     there = objective.slope(trial)
     rounding = 8 * torch.finfo(trial.dtype).eps
-    uphill = there.value.add(here.value.abs(), alpha=rounding) >= here.value.add(
-        promised, alpha=0.01
-    )
+    enough = here.value.add(promised, alpha=0.01)
+    uphill = there.value.add(here.value.abs(), alpha=rounding) >= enough
     step = objective.direction(there, factor) * uphill[:, None]
     left = torch.where(uphill, torch.linalg.vecdot(there.gradient, step), promised)
     here, length = choose(uphill, (there, (2 * length).clamp(max=1)), (here, length / 4))

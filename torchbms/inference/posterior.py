@@ -20,6 +20,7 @@ _FULL_SIZE = 64 * 80  # samples in the paper's setting
 _MOST_TABULATED = 2**18  # entries of the grid's factors
 
 Shared = TypeVar("Shared")
+Factors = tuple[Tensor, Tensor]
 
 
 class Sensing:
@@ -58,10 +59,8 @@ class Sensing:
         """The same for `Y Sᴴ` over the energy of a pilot, which orthogonal pilots make H itself."""
         twin, sent = self.unquantized(), self.spreading.column_energy()
         twin.spreading = Identity(self.pilots)
-        twin.atom_energy, twin.atom_information = (
-            self.atom_energy / sent,
-            twin.atom_information / sent,
-        )
+        twin.atom_energy = self.atom_energy / sent
+        twin.atom_information = twin.atom_information / sent
         return twin
 
     def with_fit_steps(self, fit_steps: int) -> "Sensing":
@@ -168,12 +167,16 @@ class Posterior(NamedTuple):
         zeros = self.amplitude.new_zeros(len(self.amplitude), 0)
         return Support(zeros.long(), zeros + 0j, zeros)
 
-    def factors(self, directions: Tensor) -> tuple[Tensor, Tensor]:
+    def silence(self) -> Tensor:
+        """The signal of no path, `[B, M, T]`."""
+        return self.sensing.pilots.new_zeros(self.readings.shape[:3])
+
+    def factors(self, directions: Tensor) -> Factors:
         """`[B, M, K]` and `[B, T, K]`: a path's signal is the outer product of its columns."""
         rx, tx = self.sensing.operator.steering(directions)
         return rx, self.sensing.spreading.transmit(tx.mH).mT * self.amplitude[:, None, None]
 
-    def cell_factors(self, cells: Tensor) -> tuple[Tensor, Tensor]:
+    def cell_factors(self, cells: Tensor) -> Factors:
         """`factors` for flat cell indices `[B, K]`; those of a small grid are looked up."""
         sensing, (rows, columns) = self.sensing, self.sensing.operator.grid
         entries = rows * sensing.operator.num_rx + columns * sensing.operator.length
@@ -210,11 +213,17 @@ class Posterior(NamedTuple):
             noise = (variance[:, None, None, None] + (1 if noise is None else noise**2)).sqrt()
         return self.sensing.adc.likelihood(parts, self.readings, noise)
 
+    def silent_likelihood(self, noise: Tensor | None = None) -> Likelihood:
+        """That of `silence`, which signs give without any special function."""
+        if self.stray is not None:
+            return self.likelihood(self.silence(), noise)
+        zeros = self.amplitude.new_zeros(()).expand(*self.readings.shape[:3], 2)
+        return summed(self.sensing.adc.silent_likelihood(zeros, self.readings, noise))
+
     def support_likelihood(self, x: Support) -> Likelihood:
         """That of a sparse x."""
-        if not x.cells.shape[1] and self.stray is None:
-            zeros = self.amplitude.new_zeros(()).expand(*self.readings.shape[:3], 2)
-            return summed(self.sensing.adc.silent_likelihood(zeros, self.readings))
+        if not x.cells.shape[1]:
+            return self.silent_likelihood()
         return self.likelihood(self.support_signal(x))
 
     def back_project(self, score: Tensor) -> Tensor:

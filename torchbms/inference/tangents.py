@@ -68,7 +68,8 @@ class Tangents(NamedTuple):
         rx = self.rx if tapers is None else (tapers.mT[..., None] * self.rx[:, :, None]).flatten(2)
         product = self.scale.conj()[:, :, None] * self.scale[:, None]
         for side, columns in ((rx, self.layout.rx_columns), (tx, self.layout.tx_columns)):
-            product = product * (side.mH @ side.index_select(2, columns)).index_select(1, columns)
+            pairs = (side.mH @ side).gather(2, columns.expand(len(side), side.shape[2], -1))
+            product = product * pairs.index_select(1, columns)
         return product.real
 
     def _slots_in_use(self) -> Tensor:

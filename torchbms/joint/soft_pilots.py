@@ -88,9 +88,8 @@ def weighted_residual(
     wrong decisions, which would confirm the error that caused them.
     """
     residual, weights = samples.mean - response.apply(symbols), precision(samples)
-    left = (power(whitener.root(residual, 2)) * (weights[..., None] * used[:, None])).sum(
-        (1, 2)
-    ) / 2
+    by_element = power(whitener.root(residual, 2)) * (weights[..., None] * used[:, None])
+    left = by_element.sum((1, 2)) / 2
     count = (used.sum(0) * residual.shape[2]).to(left)
     misfit = (left.sum(1) / count.sum()).clamp(min=1)
     trust = 1 / (left / (misfit[:, None] * (count + _MARGIN * count.sqrt() + 1))).clamp(min=1)

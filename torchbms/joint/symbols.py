@@ -15,9 +15,7 @@ from torchbms.physics.qam import modulate
 _LEAST_LOG_ODDS = -30.0  # smaller probabilities are soon subnormal, which is slow
 _SHARES = (1e-4, 0.95)
 _LONGEST_TURN = 0.25  # radians, as a prior on one step
-_MARGIN = (
-    3.0  # standard deviations by which the noise on a few elements may exceed the model by chance
-)
+_MARGIN = 3.0  # standard deviations by which a few elements may exceed their noise by chance
 
 
 class Decided(NamedTuple):
@@ -154,6 +152,5 @@ class Constellation:
 def _excess(spread: Tensor, places: Tensor, dims: tuple[int, ...], margin: float) -> Tensor:
     """The mean of `spread` over `places`, less what chance explains, and at least 1."""
     count = places[None].sum(dims, keepdim=True).clamp(min=1).to(spread)
-    return ((spread * places).sum(dims, keepdim=True) / (count + margin * count.sqrt())).clamp(
-        min=1
-    )
+    total = (spread * places).sum(dims, keepdim=True)
+    return (total / (count + margin * count.sqrt())).clamp(min=1)

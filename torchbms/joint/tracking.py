@@ -36,10 +36,8 @@ class Tracked(NamedTuple):
 
     def scaled(self, factor: Tensor) -> "Tracked":
         """Times `factor` `[B]`."""
-        correction, feedback = (
-            self.correction * along(factor, self.correction),
-            self.feedback * factor[:, None] ** 2,
-        )
+        correction = self.correction * along(factor, self.correction)
+        feedback = self.feedback * factor[:, None] ** 2
         return Tracked(self.scatterers.scaled(factor), correction, feedback)
 
     def resized(self, count: int) -> "Tracked":

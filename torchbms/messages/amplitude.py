@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbms._tensors import as_real, mean_power
 from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.gaussian import Message, along
-from torchbms.messages.loop import Observed, belief_likelihood
+from torchbms.messages.loop import Observed, belief_likelihood, pseudo_samples_of
 from torchbms.physics.probit import Likelihood
 
 # Widths in the natural log of an amplitude: 3 dB around a known SNR, and 13 dB without one.
@@ -84,11 +84,16 @@ def channel_energy(sensing: Sensing, belief: Message) -> Tensor:
 
 def first_belief(posterior: Posterior, prior: PowerPrior) -> Message:
     """Zero, with the prior's power unless the ADC shows another."""
-    silence = posterior.support_signal(posterior.empty_support())
-    best = prior.centre.clamp(max=_MOST_AT_FIRST)
+    silence, best = posterior.silence(), prior.centre.clamp(max=_MOST_AT_FIRST)
     if not posterior.sensing.adc.blind_to_power:
         best = likeliest_power(posterior, prior, Message(silence, best))
     return Message(silence, best)
+
+
+def first_samples(posterior: Posterior, snr: Tensor) -> Message:
+    """The pseudo-samples of a belief of zero mean and this variance `[B]`."""
+    terms = posterior.silent_likelihood((1 + snr).sqrt()[:, None, None, None])
+    return pseudo_samples_of(terms, Message(posterior.silence(), snr))
 
 
 def likeliest_power(observed: Observed, prior: PowerPrior, guess: Message) -> Tensor:

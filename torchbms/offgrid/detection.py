@@ -15,7 +15,7 @@ from torchbms._batching import run_steps
 from torchbms._tensors import power, untracked
 from torchbms.grid.selection import BandMaxima
 from torchbms.inference.newton import factorize, invert
-from torchbms.inference.posterior import Posterior, Sensing
+from torchbms.inference.posterior import Factors, Posterior, Sensing
 from torchbms.offgrid.chart import Rays
 from torchbms.physics.probit import Likelihood
 
@@ -130,9 +130,14 @@ class Residual(NamedTuple):
         """The derivative of the log-likelihood in the signal, complex `[B, M, T]`."""
         return self.likelihood.score
 
-    def expansion(self, posterior: Posterior, rays: Rays) -> tuple[Tensor, Tensor]:
-        """Gradient `[B, K]` and curvature `[B, K, K]` of the log-likelihood in the gains."""
-        rx, tx = posterior.factors(rays.directions)
+    def expansion(
+        self, posterior: Posterior, rays: Rays, factors: Factors | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Gradient `[B, K]` and curvature `[B, K, K]` of the log-likelihood in the gains.
+
+        `factors` are those of the rays, if the caller has them.
+        """
+        rx, tx = factors or posterior.factors(rays.directions)
         gram = (rx.mH @ rx) * (tx.mH @ tx) * self.weight[:, None, None]
         floor = self._floor(posterior, gram.diagonal(0, 1, 2).real)
         both_used = rays.used[:, :, None] & rays.used[:, None]
@@ -141,13 +146,13 @@ class Residual(NamedTuple):
     def lone_expansion(self, posterior: Posterior, rays: Rays) -> tuple[Tensor, Tensor]:
         """The same with only the diagonal of the curvature, `[B, K]`."""
         rx, tx = posterior.factors(rays.directions)
-        return self._gradient(rx, tx, rays), self._diagonal(posterior, rx, tx, rays)
+        return self._gradient(rx, tx, rays), self.lone_curvature(posterior, rays, (rx, tx))
 
-    def lone_curvature(self, posterior: Posterior, rays: Rays) -> Tensor:
+    def lone_curvature(
+        self, posterior: Posterior, rays: Rays, factors: Factors | None = None
+    ) -> Tensor:
         """That diagonal alone."""
-        return self._diagonal(posterior, *posterior.factors(rays.directions), rays)
-
-    def _diagonal(self, posterior: Posterior, rx: Tensor, tx: Tensor, rays: Rays) -> Tensor:
+        rx, tx = factors or posterior.factors(rays.directions)
         own = power(rx).sum(1) * power(tx).sum(1) * self.weight[:, None]
         return own * rays.used + self._floor(posterior, own)
 
@@ -245,9 +250,11 @@ class Evidence(NamedTuple):
     covariance: Tensor
 
     @staticmethod
-    def of(posterior: Posterior, rays: Rays, residual: Residual) -> "Evidence":
+    def of(
+        posterior: Posterior, rays: Rays, residual: Residual, factors: Factors | None = None
+    ) -> "Evidence":
         """For paths at a maximum of the posterior."""
-        gradient, curvature = residual.expansion(posterior, rays)
+        gradient, curvature = residual.expansion(posterior, rays, factors)
         covariance = invert(factorize(curvature))
         return Evidence(rays, rays.gains + (covariance @ gradient[..., None])[..., 0], covariance)
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from torchbms._tensors import power, untracked
-from torchbms.grid.fit import gated_ridge
 from torchbms.grid.relaxation import band_penalty
 from torchbms.grid.selection import BandMaxima
+from torchbms.grid.support_fit import gated_ridge
 from torchbms.inference.newton import factorize, solve
 from torchbms.inference.posterior import Posterior
 from torchbms.offgrid.chart import Rays

@@ -113,9 +113,8 @@ def conclude(posterior: Posterior, rays: Rays, residual: Residual) -> tuple[Rays
         factor = factorize(curvature)
         errors = objective.chart.standard_errors(rays, invert(factor))
         step = solve(factor, slope.gradient)
-        short = torch.linalg.vecdot(step, slope.gradient) < posterior.sensing.tolerance(
-            _LONGEST_LAST_STEP
-        )
+        longest = posterior.sensing.tolerance(_LONGEST_LAST_STEP)
+        short = torch.linalg.vecdot(step, slope.gradient) < longest
         rays = objective.chart.move(rays, step * short[:, None])
     if not posterior.needs_gradient():
         return rays, errors

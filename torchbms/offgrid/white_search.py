@@ -7,10 +7,10 @@ through the ADC's likelihood. It takes a set number of steps, which autograd can
 import torch
 from torch import Tensor
 
-from torchbms._tensors import as_complex, as_real, energy, mean_power
+from torchbms._tensors import as_complex, as_real, mean_power
 from torchbms.grid.selection import BandMaxima
 from torchbms.inference.newton import factorize, solve
-from torchbms.inference.posterior import Posterior, Sensing
+from torchbms.inference.posterior import Factors, Posterior, Sensing
 from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.detection import PROPOSALS, Evidence, Residual, prices, prune, trials
 from torchbms.offgrid.refine import PathObjective
@@ -39,12 +39,12 @@ def search_round(
     may_sync = posterior.sensing.may_sync
     if not may_sync or rays.used.any():
         rays = _refined(posterior, rays, 1)
-    residual = _residual(posterior, rays)
+    residual, factors = _residual(posterior, rays)
     # What is left acts as noise on a path, whether it is noise or diffuse.
     spreading = posterior.sensing.spreading
     level = mean_power(spreading.despread(residual.score)) / (2 * spreading.column_energy())
     threshold = threshold * level.clamp(min=1)
-    curvature = residual.lone_curvature(posterior, rays)
+    curvature = residual.lone_curvature(posterior, rays, factors)
     proposals = trials(posterior, residual, select, rays, curvature, threshold, max_paths)
     grown = _refined(
         posterior, rays.joined(proposals).packed(may_sync), posterior.sensing.fit_steps
@@ -77,13 +77,13 @@ def _left(posterior: Posterior, gains: Tensor, rx: Tensor, tx: Tensor) -> Tensor
     return torch.baddbmm(samples, rx * gains[:, None], tx.mT, beta=ROOT2, alpha=-1)
 
 
-def _residual(posterior: Posterior, rays: Rays) -> Residual:
-    """With the log-likelihood up to a constant."""
-    score = _left(posterior, rays.gains, *posterior.factors(rays.directions))
-    one = torch.ones_like(posterior.amplitude)
-    return Residual(Likelihood(-energy(score) / 2, score, one[:, None, None, None]), one)
+def _residual(posterior: Posterior, rays: Rays) -> tuple[Residual, Factors]:
+    """Without the value of the log-likelihood, which no step here compares."""
+    factors, one = posterior.factors(rays.directions), torch.ones_like(posterior.amplitude)
+    score = _left(posterior, rays.gains, *factors)
+    return Residual(Likelihood(0 * one, score, one[:, None, None, None]), one), factors
 
 
 def evidence_of(posterior: Posterior, rays: Rays) -> Evidence:
     """For paths that have been refined."""
-    return Evidence.of(posterior, rays, _residual(posterior, rays))
+    return Evidence.of(posterior, rays, *_residual(posterior, rays))

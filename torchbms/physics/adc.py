@@ -103,9 +103,11 @@ class ADC(nn.Module):
         value, score, curvature = self._likelihood(signal, readings, noise)
         return Likelihood(value, score / noise, curvature / noise**2)
 
-    def silent_likelihood(self, zeros: Tensor, readings: Tensor) -> Likelihood:
+    def silent_likelihood(
+        self, zeros: Tensor, readings: Tensor, noise: Tensor | None = None
+    ) -> Likelihood:
         """`likelihood` of a signal of `zeros`, as at the start of every search."""
-        return self.likelihood(zeros, readings)
+        return self.likelihood(zeros, readings, noise)
 
     def fisher(self, signal: Tensor) -> Tensor:
         """Fisher information of one reading about each component of the signal."""
@@ -197,14 +199,14 @@ class OneBitADC(ADC):
         inside = 1 - torch.finfo(scale.dtype).eps
         return 4 / math.pi * as_complex(correlation.clamp(-inside, inside).asin()) + 2 * identity
 
-    def silent_likelihood(self, zeros: Tensor, readings: Tensor) -> Likelihood:
+    def silent_likelihood(
+        self, zeros: Tensor, readings: Tensor, noise: Tensor | None = None
+    ) -> Likelihood:
         if self.thresholds is not None or needs_gradient(readings):
-            return super().silent_likelihood(zeros, readings)
-        value, curvature = (
-            readings.new_full((), constant).expand_as(readings)
-            for constant in (-math.log(2), 2 / math.pi)
-        )
-        return Likelihood(value, readings * math.sqrt(2 / math.pi), curvature)
+            return super().silent_likelihood(zeros, readings, noise)
+        value, slope = (readings.new_full((), x) for x in (-math.log(2), math.sqrt(2 / math.pi)))
+        slope = slope if noise is None else slope / noise
+        return Likelihood(value.expand_as(zeros), readings * slope, slope.square().expand_as(zeros))
 
     def fisher(self, signal: Tensor) -> Tensor:
         margin = self._centred(signal, ROOT2)

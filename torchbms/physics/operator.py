@@ -168,8 +168,8 @@ class MIMOOperator(nn.Module):
 
     def angle_map(self, channel: Tensor) -> Tensor:
         """`A_rxᴴ H A_tx`, the adjoint of `grid_channel`."""
-        # Each FFT runs along the last axis, so the one transpose falls on the smaller array.
-        by_arrival = self.rx.analyze(channel.mT.contiguous(), self.rx_grid, -1).mT.contiguous()
+        # Each FFT runs along the last axis, and its zero padding does the transposing.
+        by_arrival = self.rx.analyze(channel.mT, self.rx_grid, -1).mT
         return self.columns.analyze(by_arrival, self.column_grid, -1, conjugate=True)
 
     def grid_channel(self, x: Tensor) -> Tensor:

@@ -15,7 +15,8 @@ from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.operator import MIMOOperator
 
 #: The mean |H|² of our channel models and of converted files: that of the paper's four paths.
-USUAL_ENERGY = 4.0
+#: The paper's L, and so the mean |H|² of our scale.
+USUAL_PATHS, USUAL_ENERGY = 4, 4.0
 
 
 def observe(

@@ -18,10 +18,11 @@ from torchbms.messages.gaussian import Message
 from torchbms.messages.loop import pseudo_noise, pseudo_samples_of
 from torchbms.messages.row_space import RowSpace
 from torchbms.physics.probit import Likelihood
+from torchbms.physics.simulation import USUAL_PATHS
 from torchbms.physics.users import Users
 from torchbms.review.leftovers import Leftovers, leftovers
-from torchbms.review.sparse import SparsePrior
-from torchbms.review.white import White, WhitePrior
+from torchbms.review.sparse_estimate import SparsePrior
+from torchbms.review.white_estimate import White, WhitePrior
 
 NUM_FACTS = 26
 # Among them: whether the ADC is blind to power, twice the share that the pilots hide, twice the
@@ -108,7 +109,7 @@ class Candidates:
         rays = state.rays
         sharp = operator.channel(operator.paths(rays.gains * state.shrinkage, rays.directions))
         diffuse = energy(state.channel - sharp) / size
-        per_path = expected / (posterior.amplitude**2 * (self.expected_paths or 4))
+        per_path = expected / (posterior.amplitude**2 * (self.expected_paths or USUAL_PATHS))
         white = self.white(posterior, snr)
         wanted = _may_be_sparse(state, diffuse) if self.thorough else None
         sparse = self.sparse(posterior._replace(prior_variance=per_path), state.channel, wanted)

@@ -59,10 +59,8 @@ class Rejection(NamedTuple):
         """
         (state, _, streams), operator = shared, posterior.sensing.operator
         paths = operator.paths(state.rays.gains * state.shrinkage, state.rays.directions)
-        size, diffuse = (
-            energy(state.channel) + 1e-20,
-            energy(state.channel - operator.channel(paths)),
-        )
+        size = energy(state.channel) + 1e-20
+        diffuse = energy(state.channel - operator.channel(paths))
         along = power(streams.signatures.mH @ state.channel).sum(2) * (streams.powers > 0)
         noise = streams.powers * (2 * operator.num_columns / self.interference.space.row_energy)
 

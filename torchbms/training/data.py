@@ -12,9 +12,9 @@ from torchbms._tensors import on_host
 from torchbms.channels.models import PAPER, check_source
 from torchbms.files.channels import ChannelFile
 from torchbms.physics.operator import MIMOOperator
+from torchbms.training.batch_stream import Batches, StreamedDataModule
+from torchbms.training.channel_source import Source
 from torchbms.training.random_front_ends import VariedBatch, varied_batch
-from torchbms.training.source import Source
-from torchbms.training.stream import Batches, StreamedDataModule
 
 _PATH_SETTINGS = "num_paths, cluster_share, rays and max_aod_deg"
 _USUAL_PATHS = (4, 4, 0, 8, 90)  # their defaults, with the least and most paths

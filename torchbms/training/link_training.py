@@ -7,9 +7,9 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from torchbms import _checks
 from torchbms.estimators.base import Estimator
 from torchbms.physics.simulation import seeded
-from torchbms.receiver.link import Receiver
+from torchbms.receiver.precoded_link import Receiver
 from torchbms.training.data import Batch
-from torchbms.training.scored import ScoredModule
+from torchbms.training.scored_module import ScoredModule
 
 _FLOOR = 0.01  # nats per bit; a channel that is already this good has little left to teach
 

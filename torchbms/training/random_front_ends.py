@@ -11,7 +11,7 @@ from torchbms.channels.paper import random_paths
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import gaussian, seeded
-from torchbms.training.source import Source
+from torchbms.training.channel_source import Source
 
 # Each with its share. Small arrays teach as much per antenna as large ones, at less cost.
 _ARRAYS: list[tuple[dict[str, Any], int]] = [

@@ -11,8 +11,8 @@ from torchbms.estimators.base import Estimator
 from torchbms.files.checkpoint import load_pretrained, newest
 from torchbms.files.stored_hardware import describe_hardware
 from torchbms.files.variables import FileError, first_bytes
-from torchbms.training.config import parse_recipe, read_recipe
 from torchbms.training.flags import Recipe
+from torchbms.training.recipe_files import parse_recipe, read_recipe
 
 RECIPE_KEY = "torchbms_recipe"
 

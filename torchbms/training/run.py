@@ -11,10 +11,10 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from torchbms.estimators.neural import NeuralBMS
 from torchbms.files.checkpoint import EXPORT_NAME, save_estimator
+from torchbms.training.batch_stream import StreamedDataModule
 from torchbms.training.data import ChannelDataModule
-from torchbms.training.safety import Interrupted, SaveOnSignal, last_checkpoint
-from torchbms.training.scored import Diverged, ScoredModule
-from torchbms.training.stream import StreamedDataModule
+from torchbms.training.scored_module import Diverged, ScoredModule
+from torchbms.training.stop_signals import Interrupted, SaveOnSignal, last_checkpoint
 
 
 def run(

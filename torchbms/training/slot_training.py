@@ -20,8 +20,8 @@ from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import seeded
 from torchbms.receiver.joint_receiver import JointReceiver
 from torchbms.receiver.uplink import Slots, Uplink
-from torchbms.training.scored import ScoredModule
-from torchbms.training.stream import Batches, StreamedDataModule
+from torchbms.training.batch_stream import Batches, StreamedDataModule
+from torchbms.training.scored_module import ScoredModule
 
 
 class SlotBatch(NamedTuple):

@@ -19,7 +19,8 @@ from torchbms.files.formats.python import nested
 from torchbms.files.variables import FileError, Variable, kind_of, unreadable
 
 _HEADER_BYTES, _PEEK_BYTES = 128, 4096
-_COMPRESSED, _STRUCT, _COMPLEX_FLAG = 15, 2, 0x800
+_COMPRESSED, _COMPLEX_FLAG = 15, 0x800
+_CELL, _STRUCT, _TEXT = 1, 2, 4
 _NUMERIC_CLASSES = range(5, 16)
 _NUMERIC_NAMES = ("double", "single", "logical", "int", "uint")
 
@@ -50,7 +51,7 @@ def read_v5(path: Path, head: bytes) -> Iterator[Variable]:
         compressed = struct.unpack(f"{order}I", start[:4])[0] == _COMPRESSED
         plain = zlib.decompressobj().decompress(start[8:], _PEEK_BYTES) if compressed else start
         flags = struct.unpack(f"{order}I", plain[16:20])[0] if len(plain) >= 20 else 0
-        if flags & 0xFF not in (_STRUCT, *_NUMERIC_CLASSES, 1, 4):  # nor a cell or characters
+        if flags & 0xFF not in (_CELL, _STRUCT, _TEXT, *_NUMERIC_CLASSES):
             continue
         ((name, shape, _),) = scipy.io.whosmat(io.BytesIO(head[:_HEADER_BYTES] + plain))
         loader = partial(load, position, length, name)
@@ -113,10 +114,7 @@ def read_hdf5(path: Path, from_matlab: bool) -> tuple[list[Variable], bool]:
                 and isinstance(item, h5py.Dataset)
                 and "OCTAVE_EMPTY_MATRIX" not in item.attrs
             ):
-                reverse, shape = (
-                    from_matlab or octave,
-                    item.shape or (),
-                )  # both store axes in reverse
+                reverse, shape = from_matlab or octave, item.shape or ()  # as both store axes
                 loader = partial(load, item.name, reverse)
                 yield Variable(
                     path, name, shape[::-1] if reverse else shape, loader, kind_of(item.dtype)

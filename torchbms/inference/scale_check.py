@@ -42,7 +42,7 @@ def check_samples(
     """Warn if the samples are far above or below what `num_paths` paths of the prior give."""
     few = slice(None, None, math.ceil(len(signs) / _MOST_SAMPLES))
     posterior = Posterior.of(sensing, signs[few], amplitude[few], prior_variance)
-    silence = posterior.support_signal(posterior.empty_support())
+    silence = posterior.silence()
     per_gain = posterior.amplitude**2 * sensing.atom_energy.mean()
     input_snr = posterior.input_snr(num_paths)
 

@@ -12,7 +12,7 @@ from torchbms import _checks
 from torchbms._tensors import as_complex, as_real, power
 from torchbms.cli.options import add_hardware, front_end, whole
 from torchbms.diagnosis.hardware_check import HardwareCheck, check_hardware
-from torchbms.diagnosis.noise import input_power, noise_power
+from torchbms.diagnosis.noise_level import input_power, noise_power
 from torchbms.files.capture import Capture, read_capture
 from torchbms.files.stored_hardware import (
     WIDEBAND_ARRAYS,
@@ -87,10 +87,8 @@ def read(options: argparse.Namespace) -> Capture:
         operator = operator.with_pilots(operator.pilots.conj())
     if isinstance(options.snr_db, float):
         snr_db = torch.full((len(signs),), options.snr_db, dtype=torch.float64)
-    if not isinstance(capture.adc, IdealADC) and (options.noise_power, options.quantize) != (
-        None,
-        None,
-    ):
+    needs_raw = options.noise_power is not None or options.quantize is not None
+    if needs_raw and not isinstance(capture.adc, IdealADC):
         raise ValueError(
             "--noise-power and --quantize need an unquantised recording; give --bits 0"
         )
@@ -140,7 +138,7 @@ def _lacks_input_power(options: argparse.Namespace) -> bool:
     return (options.bits or 0) > 1 and options.input_power is None
 
 
-def _in_noise_units(capture: Capture, bits: int) -> Capture:
+def _with_input_power(capture: Capture, bits: int) -> Capture:
     """For codes that were read as the levels of an ADC that is set for a power of 1."""
     operator, expected = capture.operator, None
     if len(as_real(capture.signs[:64]).unique()) <= 2:
@@ -169,7 +167,7 @@ def corrected(
 ) -> tuple[Capture, HardwareCheck | None]:
     """In noise units, with the faults that were found allowed for, and quantised if asked."""
     if _lacks_input_power(options):
-        capture = _in_noise_units(capture, options.bits)
+        capture = _with_input_power(capture, options.bits)
     if not isinstance(capture.adc, IdealADC):
         return _checked(capture, options)
     stated = capture.noise_power if options.noise_power is None else options.noise_power

@@ -11,7 +11,7 @@ from torchbms._batching import choose, update
 from torchbms._tensors import power
 from torchbms.diffuse.layer_schedule import Schedule
 from torchbms.diffuse.layers import State
-from torchbms.diffuse.sharp import Found, SharpPaths
+from torchbms.diffuse.reported_paths import Found, SharpPaths
 from torchbms.diffuse.site import SitePrior
 from torchbms.inference.posterior import Posterior
 from torchbms.messages.gaussian import Denoised, Message

@@ -14,8 +14,8 @@ from torchbms._batching import update
 from torchbms._tensors import as_complex, as_real
 from torchbms.inference.newton import factorize, invert
 from torchbms.inference.posterior import Posterior, Sensing
+from torchbms.messages.amplitude import first_samples
 from torchbms.messages.gaussian import Message
-from torchbms.messages.loop import pseudo_samples
 from torchbms.messages.pilot_step import PilotStep
 
 _MOST_PRODUCTS = 2**18  # in one exact step on one channel
@@ -51,8 +51,7 @@ class WhitePrior:
 
     def __call__(self, posterior: Posterior, snr: Tensor) -> White:
         """For channels that give this SNR `[B]` at one ADC."""
-        silence = posterior.support_signal(posterior.empty_support())
-        samples, variance = pseudo_samples(posterior, Message(silence, snr)), snr / self.sent
+        samples, variance = first_samples(posterior, snr), snr / self.sent
         channel, nmse = self.step.lmmse(self.step.matched(samples), variance)
         linear = White(channel, nmse, nmse, torch.zeros_like(snr))
         if not self.exact:

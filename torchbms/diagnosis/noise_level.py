@@ -30,11 +30,8 @@ class NoisePower(NamedTuple):
 def noise_power(operator: MIMOOperator, samples: Tensor) -> NoisePower:
     """From what the pilots cannot have sent, or else from the quiet cells of the angle map."""
     samples = samples[: max(1, _MOST_SAMPLES // samples[0].numel())].to(torch.complex128)
-    samples = (
-        samples[:, (samples != samples[:1, :, :1]).any(2).any(0)]
-        if samples[:, 0].numel() > 1
-        else samples
-    )
+    if samples[:, 0].numel() > 1:  # a chain that never changes has no noise to show
+        samples = samples[:, (samples != samples[:1, :, :1]).any(2).any(0)]
     space = RowSpace(operator)
     spare = samples[..., 0].numel() * round(operator.length - float(space.rank))
     if spare >= _LEAST_SPARE:

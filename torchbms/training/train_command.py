@@ -25,22 +25,22 @@ from torchbms.physics.arrays import polarizations_by_end
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import MIMOOperator
 from torchbms.receiver.uplink import Uplink
-from torchbms.training.build import (
+from torchbms.training.batch_stream import StreamedDataModule
+from torchbms.training.data import ChannelDataModule
+from torchbms.training.estimator_training import EstimatorModule
+from torchbms.training.flags import HELP, Recipe, read_flags
+from torchbms.training.recipe_files import check_all_used, merged, read_recipe, shipped_recipes
+from torchbms.training.recipe_models import (
     EstimatorRecipe,
     ReceiverRecipe,
     build_estimator,
     build_receiver,
     method_of,
 )
-from torchbms.training.config import check_all_used, merged, read_recipe, shipped_recipes
-from torchbms.training.data import ChannelDataModule
-from torchbms.training.flags import HELP, Recipe, read_flags
-from torchbms.training.module import EstimatorModule
 from torchbms.training.resume import RECIPE_KEY, check_same_estimator, find_checkpoint, saved_recipe
 from torchbms.training.run import run
-from torchbms.training.scored import ScoredModule
+from torchbms.training.scored_module import ScoredModule
 from torchbms.training.slot_training import JointReceiverModule, SlotDataModule
-from torchbms.training.stream import StreamedDataModule
 
 RECIPE_VERSION = 1
 _ADVICE = (

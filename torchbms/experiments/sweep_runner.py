@@ -15,9 +15,8 @@ from tqdm import tqdm
 
 from torchbms import _checks
 from torchbms._tensors import on_host
-from torchbms.experiments.entries import check_grids, resolve, with_options, with_own_pilots
-from torchbms.experiments.parts import Parts, keep_other_setting, ranks
 from torchbms.experiments.plots import plot_scores
+from torchbms.experiments.saved_parts import Parts, keep_other_setting, ranks
 from torchbms.experiments.scores import (
     BOUND,
     PERFECT,
@@ -28,6 +27,7 @@ from torchbms.experiments.scores import (
     write_scores,
 )
 from torchbms.experiments.study import Block, Point, Study
+from torchbms.experiments.sweep_methods import check_grids, resolve, with_options, with_own_pilots
 from torchbms.methods import Factory, Method
 from torchbms.metrics.accuracy import cramer_rao_bound, nmse
 from torchbms.metrics.rate import achievable_rate

@@ -18,9 +18,9 @@ from torchbms.metrics.accuracy import nmse
 from torchbms.physics.pilots import LearnablePilots
 from torchbms.physics.simulation import observe
 from torchbms.training.data import Batch, ChannelDataModule
-from torchbms.training.layered import layered_loss
+from torchbms.training.layer_loss import layered_loss
 from torchbms.training.random_front_ends import VariedBatch, random_front_end
-from torchbms.training.scored import ScoredModule
+from torchbms.training.scored_module import ScoredModule
 
 _SOFT_WEIGHT = 0.05
 _MOST_SITE_CHANNELS = 256  # for the prior of one training step

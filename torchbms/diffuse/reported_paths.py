@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchbms._batching import update
 from torchbms._tensors import power, untracked
 from torchbms.diffuse.layers import State
 from torchbms.diffuse.paths_and_rest import Explainer
 from torchbms.inference.newton import factorize, invert
 from torchbms.inference.posterior import Posterior
+from torchbms.inference.tangents import Tangents
 from torchbms.messages.angle_frame import AngleFrame
+from torchbms.messages.gaussian import along
 from torchbms.messages.loop import pseudo_samples
 from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.detection import Residual, detection_threshold
@@ -23,6 +26,7 @@ from torchbms.physics.probit import Likelihood
 _NEW_PATHS_PER_ROUND = 4  # a cautious guess
 _AMPLITUDE_MARGIN = 2.5  # the amplitude errs by more than its fit claims
 _FEEDBACK, _MOST_SHARE = 7.0, 0.055  # measured on noise, on arrays of 8 to 32 antennas
+_NEARLY_LINEAR = 0.3  # the saturation below which all samples count alike in an error
 _LEAST_SHARE = 0.6  # of the paths' expected squared error; most errors lie below their mean
 
 
@@ -68,9 +72,7 @@ class SharpPaths:
         with untracked():
             diffuse = state.channel - operator.channel(operator.paths(rays.gains, rays.directions))
             around = self.frame.local_power(diffuse)
-            around = (around - around.flatten(1).mean(1).view(-1, *[1] * (around.ndim - 1))).clamp(
-                min=0
-            )
+            around = (around - along(around.flatten(1).mean(1), around)).clamp(min=0)
         stands_out = state.nats > self._price(posterior) * self._masking(around, state, rays)
         rays = rays.only(rays.used & stands_out).packed(may_sync)
         errors, total = self._errors(terms, state, rays)
@@ -110,14 +112,22 @@ class SharpPaths:
     def _errors(self, likelihood: Likelihood, state: State, rays: Rays) -> tuple[Tensor, Tensor]:
         """Standard errors, and the expected squared error of the paths' sum.
 
-        Both come from the ADC's curvature, scaled to the noise of the pseudo-samples.
+        Both are in the noise of the pseudo-samples. Where the ADC saturates, each sample weighs by
+        its own curvature.
         """
         belief, noise = state.belief, state.noise
-        weights = likelihood.curvature / Residual.after(likelihood).weight[:, None, None, None]
         seen = self.explain.in_gaussian_noise(belief._replace(variance=noise), belief)
         objective = PathObjective.of(seen, rays)
         tangents = objective.tangents(rays)
-        covariance = invert(factorize(objective.penalised(tangents.gram(weights))))
-        total = (covariance * tangents.white_gram()).sum((1, 2))
+        white, is_linear = tangents.white_gram(), state.saturation < _NEARLY_LINEAR
+        problem, may_sync = (tangents, likelihood), seen.sensing.may_sync
+        gram = update(_weighted_gram, problem, white, skip=is_linear, may_sync=may_sync)
+        covariance = invert(factorize(objective.penalised(gram)))
+        total = (covariance * white).sum((1, 2))
         per_path = seen.amplitude**2 * seen.sensing.atom_energy.mean()
         return objective.chart.standard_errors(rays, covariance), total / per_path
+
+
+def _weighted_gram(problem: tuple[Tangents, Likelihood], _: Tensor) -> Tensor:
+    tangents, likelihood = problem
+    return tangents.gram(likelihood.curvature) / Residual.after(likelihood).weight[:, None, None]

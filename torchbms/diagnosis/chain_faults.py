@@ -173,9 +173,8 @@ def has_offsets(linear: Tensor, pilots: Tensor, static: bool) -> bool:
         return False
     size = size / (size.mean() if scatter is None else scatter.maximum(scatter.median()))
     overall, single = size.mean(0), size.amax(0)
-    widely = overall[0] > (1.5 * overall[1:].max()).clamp(
-        min=1 + 6 / math.sqrt(num_rx) + 8 / num_rx
-    )
+    by_chance = 1 + 6 / math.sqrt(num_rx) + 8 / num_rx
+    widely = overall[0] > (1.5 * overall[1:].max()).clamp(min=by_chance)
     return bool(widely or single[0] > (2 * single[1:].max()).clamp(min=18))
 
 

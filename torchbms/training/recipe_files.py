@@ -132,11 +132,8 @@ def check_all_used(config: Recipe) -> None:
         raise ValueError("system.input_power needs system.bits above 1, or system.dither")
     if data["rays"] != 8 and not data["cluster_share"]:
         raise ValueError("data.rays needs data.cluster_share")
-    if data["file"] and (data["num_paths"], data["cluster_share"], data["max_aod_deg"]) != (
-        4,
-        0,
-        90,
-    ):
+    has_usual_paths = (data["num_paths"], data["cluster_share"], data["max_aod_deg"]) == (4, 0, 90)
+    if data["file"] and not has_usual_paths:
         raise ValueError("data.num_paths, cluster_share and max_aod_deg do not apply to a file")
     if estimator["learn_pilots"] and data["vary_hardware"]:
         raise ValueError("estimator.learn_pilots cannot go with data.vary_hardware")
