@@ -23,7 +23,8 @@ from torchbms.physics.probit import Likelihood
 
 TESTS = ("power", "coherence", "echo", "gain", "shape", "antennas", "slots")
 NUM_CONDITIONS = 16
-_AT_THE_END = 1.25  # times the root of its size: how much more the belief may err at an axis' end
+# How much more the belief may err at the end of an axis of this length; on a shorter one, less.
+_AT_THE_END, _LONG_AXIS = 10.0, 64
 _TINY = 1e-9
 
 
@@ -132,7 +133,8 @@ def _ends(sensing: Sensing) -> tuple[Tensor, Tensor]:
         total = sent.new_zeros(())
         for size in array.shape:
             places = torch.arange(size, device=sent.device).to(sent)
-            total = total[..., None] + size**0.5 * (-places.minimum(places.flip(0))).exp()
+            to_the_end = places.minimum(places.flip(0))
+            total = total[..., None] + min(1, size / _LONG_AXIS) * (-to_the_end).exp()
         return total.flatten().repeat(array.polarizations)
 
     of_rx, of_slots = nearness(operator.rx), nearness(operator.tx) @ sent / sent.sum(0)
