@@ -3,6 +3,7 @@ import importlib.util
 
 import pytest
 import torch
+import torch.fx.config
 from hypothesis import settings
 
 from tests.support import ADCS, SHARED, SYSTEMS
@@ -12,6 +13,7 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)  # the tests are small, and run in parallel
 # PyTorch's modules and traced graphs are a large heap, which the usual thresholds scan too often.
 gc.set_threshold(100_000, 20, 20)
+torch.fx.config.do_not_emit_stack_traces = True  # they take much of the time of an export
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 

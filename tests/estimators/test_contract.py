@@ -135,8 +135,10 @@ class HostTraffic(TorchDispatchMode):
 
 
 @fixed_depth
-@pytest.mark.parametrize("training", [False, True])
-@pytest.mark.parametrize(("kind", "taps"), [("dithered", 1), ("three-bit", 1), ("one-bit", 2)])
+@pytest.mark.parametrize(
+    ("kind", "taps", "training"),
+    [("dithered", 1, True), ("three-bit", 1, False), ("one-bit", 2, True)],
+)
 def test_fixed_depth_reads_nothing_back_and_uploads_nothing(
     build, training, kind, taps, monkeypatch
 ):

@@ -6,13 +6,14 @@ with the mean curvature of the samples. On noise alone it is exponential with me
 
 import itertools
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbms._batching import run_steps
-from torchbms._tensors import power, untracked
+from torchbms._tensors import needs_gradient, power, untracked
 from torchbms.grid.selection import BandMaxima
 from torchbms.inference.newton import factorize, invert
 from torchbms.inference.posterior import Factors, Posterior, Sensing
@@ -41,6 +42,21 @@ def detection_threshold(sensing: Sensing, false_alarm_rate: float) -> Tensor:
     `exp(-τ) (1 - D(D - 1)/4τ) Π ℓ √(τ/π)` peaks above τ, where ℓ is the distance that a unit atom
     travels along each of the D axes. An axis along which it stands still counts as 1.
     """
+    measure = partial(_lengths, sensing)
+    length = (
+        measure() if needs_gradient(sensing.atom_energy) else sensing.shared("lengths", measure)
+    )
+    log_peaks = math.log(-math.log1p(-false_alarm_rate))
+    log_peaks -= sum(math.log(axis.size) for axis in sensing.operator.axes if not axis.continuous)
+    threshold = length.new_full((), 10.0)
+    num_axes = (length > 1).sum()
+    for _ in range(4):
+        volume = (length.square() * threshold / math.pi).log1p().sum() / 2
+        threshold = (volume - num_axes * (num_axes - 1) / (4 * threshold) - log_peaks).clamp(min=2)
+    return threshold
+
+
+def _lengths(sensing: Sensing) -> Tensor:
     operator, (arrivals, departures) = sensing.operator, sensing.grid_directions
     # All arrivals are alike. Of the departures, a few at changing delays stand for the rest.
     probes = arrivals[None, :1], departures[None, :: 2 * operator.num_taps - 1]
@@ -49,15 +65,7 @@ def detection_threshold(sensing: Sensing, false_alarm_rate: float) -> Tensor:
         for side, probe in zip((operator.rx, sensing.columns), probes, strict=True)
     )
     speeds = torch.cat([_speeds(rx), _speeds(sensing.spreading.transmit(tx))])
-    lengths = [speed / axis.spacing for speed, axis in zip(speeds, operator.axes, strict=True)]
-    length, log_peaks = torch.stack(lengths), math.log(-math.log1p(-false_alarm_rate))
-    log_peaks -= sum(math.log(axis.size) for axis in operator.axes if not axis.continuous)
-    threshold = length.new_full((), 10.0)
-    num_axes = (length > 1).sum()
-    for _ in range(4):
-        volume = (length.square() * threshold / math.pi).log1p().sum() / 2
-        threshold = (volume - num_axes * (num_axes - 1) / (4 * threshold) - log_peaks).clamp(min=2)
-    return threshold
+    return torch.stack([v / axis.spacing for v, axis in zip(speeds, operator.axes, strict=True)])
 
 
 def _speeds(kinds: Tensor) -> Tensor:
