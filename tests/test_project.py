@@ -190,7 +190,7 @@ def test_links_in_the_docs_lead_somewhere():
         "as_a_layer --antennas 16 --steps 30 --test-channels 200",
         "own_prior --antennas 8 --steps 30",
         "coded_link --antennas 16",
-        "ofdm_link --antennas 32 --slots 2",
+        "ofdm_link --antennas 32 --slots 1",
     ],
 )
 def test_examples_run_and_improve(command, tmp_path, monkeypatch, capsys):

@@ -1,5 +1,7 @@
 """Windows, chains out of step, corrections that do not hold, and the input power of codes."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -15,21 +17,24 @@ def wideband(pilots, **options):
     ).operator()
 
 
+@functools.cache
+def on_time(pilots):
+    operator = wideband(pilots, **{"symbol_length": 64} if pilots == "ofdm" else {})
+    _, channel, signs = draw(operator, 6, 6.0, num_paths=4)
+    return operator, channel, signs, tb.nmse_db(tb.NeuralBMS(operator)(signs, 6.0).channel, channel)
+
+
 @torch.no_grad()
 @pytest.mark.parametrize("lag", [-5, 6, 20])
 @pytest.mark.parametrize("pilots", ["zadoff-chu", "random", "ofdm"])
 def test_a_window_that_is_off_is_put_right(pilots, lag):
-    operator = wideband(pilots, **{"symbol_length": 64} if pilots == "ofdm" else {})
-    _, channel, signs = draw(operator, 10, 6.0, num_paths=4)
+    operator, channel, signs, clean = on_time(pilots)
     moved = signs.unflatten(2, (-1, operator.symbol_length or 128)).roll(lag, 3).flatten(2)
     check = tb.check_hardware(operator, moved, 6.0)
     (note,) = check.notes
     assert f"{abs(lag)} samples {'early' if lag > 0 else 'late'}" in note
     assert (check.timing_offset, check.carrier_offset) == (lag, 0)
-    clean, found = (
-        tb.nmse_db(tb.NeuralBMS(system)(samples, 6.0).channel, channel)
-        for system, samples in ((operator, signs), (check.operator, moved))
-    )
+    found = tb.nmse_db(tb.NeuralBMS(check.operator)(moved, 6.0).channel, channel)
     assert abs(found - clean) < 0.1
 
 

@@ -80,6 +80,16 @@ def test_the_narrowband_link_refuses_taps():
 
 
 @torch.no_grad()
+def test_a_clipped_line_of_sight_climbs_to_the_expected_amplitude():
+    operator = tb.FrontEnd(rx=16, tx=16, num_taps=32, pilot_length=512).operator()
+    arrivals, departures = torch.tensor([[[0.11], [-0.38]], [[0.5], [-0.125]]])
+    delays = torch.full_like(arrivals, 2.0)
+    channel = operator.channel(tb.WidebandPaths(delays + 0j, arrivals, departures, delays))
+    estimate = tb.NeuralBMS(operator)(tb.observe(operator, channel, 16.0, generator=rng()), 16.0)
+    assert estimate.channel.norm() > 0.83 * channel.norm()
+
+
+@torch.no_grad()
 def test_the_harmonics_of_a_clipped_line_of_sight_are_no_paths():
     operator = tb.FrontEnd(rx=16, tx=16, num_taps=32, pilot_length=512).operator()
     sines = torch.tensor([[0.11], [-0.14], [0.26], [0.39], [-0.61], [0.86]])

@@ -11,7 +11,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import torchbms as tb
 from tests.estimators.test_settings import SETTINGS
 from tests.receiver.slots import comb_frame, information, paths, send
-from tests.support import check_direction, ula
+from tests.support import ADCS, check_direction, ula
 from torchbms.receiver import Detection, Frame, JointReceiver, joint_receiver
 
 ARRAY = tb.ULA(8)
@@ -99,8 +99,9 @@ def test_the_fixed_depth_form_gives_the_same(monkeypatch):
     torch.testing.assert_close(list(found), list(expected), atol=1e-5, rtol=1e-5)
 
 
-def test_the_fixed_depth_form_reads_nothing_back(make_adc):
-    adc = make_adc(tb.MIMOOperator(torch.ones(1, FRAME.length) + 0j, 8))
+@pytest.mark.parametrize("kind", ["dithered", "three-bit", "ideal"])  # one of each class
+def test_the_fixed_depth_form_reads_nothing_back(kind):
+    adc = ADCS[kind](tb.MIMOOperator(torch.ones(1, FRAME.length) + 0j, 8))
     receiver = JointReceiver(copy.deepcopy(FRAME), ARRAY, adc, num_rounds=4, fixed_depth=True)
     with torch.no_grad():
         found = receiver.to("meta")(SIGNS.to("meta"), 4.0)

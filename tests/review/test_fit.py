@@ -52,15 +52,21 @@ def test_a_belief_that_is_right_leaves_ratios_of_one(adc):
     assert scores.abs().max() < 3
 
 
+@pytest.fixture(scope="module")
+@torch.no_grad()
+def clean():
+    scene = Scene(0)
+    return tb.NeuralBMS(scene.operator)(scene.file().signs[:6], scene.file().snr_db)
+
+
 @pytest.mark.parametrize("fault", FAULTS, ids=lambda fault: fault.__name__)
 @pytest.mark.parametrize("reject", [False, True])
-def test_a_fault_draws_one_warning_and_raises_the_forecast(fault, reject):
+def test_a_fault_draws_one_warning_and_raises_the_forecast(fault, reject, clean):
     scene = Scene(0)  # 32×16 one-bit antennas and 64 pilots
     operator, adc, snr_db, signs = scene.file(fault)
     with pytest.warns(tb.MisfitWarning, match="What is left over" + "|rejected" * reject) as caught:
         faulty = tb.NeuralBMS(operator, adc=adc, reject_interference=reject)(signs[:6], snr_db)
     assert len(caught) == 1
-    clean = tb.NeuralBMS(scene.operator)(scene.file().signs[:6], snr_db)
     assert faulty.misfit.max() > 1.05 > clean.misfit.median() >= 1
     if not faulty.num_interferers.any():
         assert faulty.expected_nmse.median() > 2 * clean.expected_nmse.median()

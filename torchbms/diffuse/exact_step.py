@@ -24,6 +24,7 @@ _FEW_SAMPLES = 2048  # on which a second step overfits the signs
 # No step is checked. So every sample weighs at least a share of the mean of its time slot, and a
 # step changes the signal by at most a share of itself.
 _LEAST_WEIGHT, _LONGEST_STEP = 0.03, 0.6
+_RELIEF = 0.9  # of that floor along the common amplitude, which its prior holds
 _MOST_EXACT_SAMPLES, _PRODUCTS = 2**16, 3  # past so many, a few products cost less than the matrix
 _FAINTEST = 1e-3  # the least share of |H|² that a path's prior gives it
 _ONSET = 8  # the power of the saturation by which that prior is weighed
@@ -62,7 +63,8 @@ def _moved(
     tangents = chart.tangents(rays, sensing.spreading, torch.ones_like(variance))
     _, score, weights = belief_likelihood(posterior, belief)
     of_slots, of_all = weights.mean((1, 3), keepdim=True), weights.mean((1, 2, 3), keepdim=True)
-    weights = weights + _LEAST_WEIGHT * (of_slots + of_all / weights.shape[1])
+    floor = _LEAST_WEIGHT * (of_slots + of_all / weights.shape[1])
+    weights, relief = weights + floor, _along_amplitude(tangents, rays, floor) * _RELIEF
 
     snr = signal_power(belief)
     distance = prior.distance(snr)[:, None]
@@ -78,24 +80,39 @@ def _moved(
     of_priors = (precision * growth)[:, None] * growth[..., None] + torch.diag_embed(ridge)
     white = tangents.white_gram()
     if signal[0].numel() <= _MOST_EXACT_SAMPLES:
-        step = solve(factorize(damped(tangents.gram(weights) + of_priors)), gradient)
+        step = solve(factorize(damped(tangents.gram(weights) - relief + of_priors)), gradient)
     else:
-        step = _by_products(tangents, weights, white, of_priors, gradient)
+        step = _by_products(tangents, weights, white, (of_priors, relief), gradient)
 
     change = torch.linalg.vecdot(step, (white @ step[..., None])[..., 0])
     limit = _LONGEST_STEP**2 * (energy(signal) + variance)
     return chart.move(rays, step * (1 + change / limit).rsqrt()[:, None])
 
 
+def _product(tangents: Tangents, weights: Tensor, step: Tensor) -> Tensor:
+    return tangents.correlate(as_complex(as_real(tangents.apply(step)) * weights))
+
+
+def _along_amplitude(tangents: Tangents, rays: Rays, weights: Tensor) -> Tensor:
+    """The rank-one part of `tangents.gram(weights)` that resists a common factor on the gains."""
+    growth = rays._replace(directions=torch.zeros_like(rays.directions)).point()
+    pull = _product(tangents, weights, growth)
+    pull = pull * (torch.linalg.vecdot(pull, growth)[:, None] + 1e-12).rsqrt()
+    return pull[:, None] * pull[..., None]
+
+
 def _by_products(
-    tangents: Tangents, weights: Tensor, white: Tensor, of_priors: Tensor, gradient: Tensor
+    tangents: Tangents,
+    weights: Tensor,
+    white: Tensor,
+    added: tuple[Tensor, Tensor],
+    gradient: Tensor,
 ) -> Tensor:
     """The step by conjugate gradients, from the curvature of samples that all weigh alike."""
-    mean = weights.mean((1, 2, 3), keepdim=True)
+    (of_priors, relief), mean = added, weights.mean((1, 2, 3), keepdim=True)
     even, uneven = damped(white * mean[..., 0] + of_priors), weights - mean
 
     def product(step: Tensor) -> Tensor:
-        change = as_complex(as_real(tangents.apply(step)) * uneven)
-        return tangents.correlate(change) + (even @ step[..., None])[..., 0]
+        return _product(tangents, uneven, step) + ((even - relief) @ step[..., None])[..., 0]
 
     return conjugate_gradients(product, factorize(even), gradient, _PRODUCTS)

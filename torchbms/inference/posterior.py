@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbms._batching import chunks, take
-from torchbms._tensors import as_complex, as_real, needs_gradient, power
+from torchbms._tensors import as_complex, as_real, free_to_read, needs_gradient, power
 from torchbms.physics.adc import ADC, ROOT2
 from torchbms.physics.few_bit import IdealADC
 from torchbms.physics.operator import MIMOOperator
@@ -244,7 +244,7 @@ class Posterior(NamedTuple):
         sample_bytes = math.prod(self.sensing.operator.grid) * self.sensing.pilots.element_size()
         total = len(self.amplitude)
         tiles = chunks(total, sample_bytes, self.amplitude, tiles=True)
-        if len(tiles) == 1 or torch.is_grad_enabled():
+        if torch.is_grad_enabled() or (len(tiles) == 1 and not free_to_read(self.amplitude)):
             return power(dense(self, *batches))
         size = self.amplitude.new_empty(total, math.prod(self.sensing.operator.grid))
         for tile in tiles:
