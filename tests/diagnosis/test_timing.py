@@ -20,7 +20,7 @@ def wideband(pilots, **options):
 @functools.cache
 def on_time(pilots):
     operator = wideband(pilots, **{"symbol_length": 64} if pilots == "ofdm" else {})
-    _, channel, signs = draw(operator, 6, 6.0, num_paths=4)
+    _, channel, signs = draw(operator, 10, 6.0, num_paths=4)
     return operator, channel, signs, tb.nmse_db(tb.NeuralBMS(operator)(signs, 6.0).channel, channel)
 
 
