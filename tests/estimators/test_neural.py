@@ -143,6 +143,14 @@ def test_it_matches_or_leads_the_best_other_estimator(front_end, model, lead):
 
 
 @torch.no_grad()
+def test_no_forecast_stops_the_layers_far_above_the_snrs_that_it_knows():
+    operator, adc = ula(), tb.IdealADC()
+    case = (*modelled(operator, "specular", 16, 50.0, adc), 50.0)
+    thorough = score(tb.NeuralBMS(operator, adc=adc, tolerance=1e-3), *case)
+    assert score(tb.NeuralBMS(operator, adc=adc), *case) < thorough + 1
+
+
+@torch.no_grad()
 def test_it_needs_neither_the_scale_nor_the_snr():
     operator = ula(32, 40)
     _, channel, signs = draw(operator, 16, 10.0, num_paths=4)

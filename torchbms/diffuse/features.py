@@ -14,6 +14,9 @@ from torchbms.messages.amplitude import energy_per_snr, signal_power
 from torchbms.messages.gaussian import Message
 from torchbms.offgrid.chart import Rays
 
+#: The context tells no higher SNRs at one ADC apart.
+MOST_LOG_SNR = 6
+
 
 def context_features(
     sensing: Sensing,
@@ -39,7 +42,7 @@ def context_features(
     features = [
         left.variance.log().clamp(max=5) / 2,  # how saturated the ADC is
         (belief.variance / left.variance).log().clamp(-8, 4) / 4,
-        snr.log().clamp(-6, 6) / 3,
+        snr.log().clamp(-MOST_LOG_SNR, MOST_LOG_SNR) / 3,
         torch.zeros_like(total) if log_amplitude is None else torch.tanh(log_amplitude),
         torch.asinh(10 * (of_samples - 1)).clamp(max=8) / 3,
         torch.asinh(10 * (of_rest - 1)).clamp(max=8) / 3,

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchbms._batching import iterate
 from torchbms._tensors import energy, untracked
+from torchbms.diffuse.features import MOST_LOG_SNR
 from torchbms.diffuse.layers import Layers, State
 from torchbms.diffuse.progress import LARGE, Outlook, Progress, progress_inputs
 from torchbms.inference.posterior import Posterior
@@ -43,6 +44,9 @@ class Schedule(NamedTuple):
             # The more the ADC saturates, the more layers follow from one small change.
             slight = 2 * (_NEVER - state.saturation) * self.full.tolerance * (state.layers > 1)
             settled = state.settled | (self._outlook(before, state).full < slight)
+            # Far above the noise, the first layers overrate the error, and slow gains add up.
+            is_still = (state.layers > 2) & (state.change < self.full.tolerance / 2)
+            settled = torch.where(_is_far_above_noise(state), is_still, settled)
             return state._replace(settled=settled), settled | (state.layers >= self.num_layers)
 
         count, may_sync = self.num_layers - self.first_full_layer, posterior.sensing.may_sync
@@ -82,4 +86,9 @@ class Schedule(NamedTuple):
             outlook = self.progress(progress_inputs(before, after, self.full.has_orthogonal_pilots))
             # From a wrong SNR the amplitude comes down over many layers, which no forecast sees.
             falls = signal_power(after.belief) < _STEADY * signal_power(before.belief)
-            return outlook._replace(full=outlook.full.masked_fill(falls, torch.inf))
+            is_blind = falls | _is_far_above_noise(after)
+            return outlook._replace(full=outlook.full.masked_fill(is_blind, torch.inf))
+
+
+def _is_far_above_noise(state: State) -> Tensor:
+    return signal_power(state.belief).log() > MOST_LOG_SNR

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbms._batching import choose, update
-from torchbms._tensors import power
+from torchbms._tensors import energy, power
 from torchbms.diffuse.layer_schedule import Schedule
 from torchbms.diffuse.layers import State
 from torchbms.diffuse.reported_paths import Found, SharpPaths
@@ -24,6 +24,7 @@ from torchbms.review.judge import Blend, Judge
 from torchbms.review.rejection import Rejection
 
 _STRAY = 1e-3  # the share of a user's power that may be wrong although its pilot is its own
+_MOST_GROWTH = 10.0  # of |H|²; beyond it, channel and streams have grown to cancel each other
 _MOST_SATURATION = math.log(SATURATED) / 3
 
 
@@ -80,6 +81,9 @@ class Reviewer(NamedTuple):
         count, of_users = shared.streams.number(), verdict.expected_user_nmse
         stands = (count > 0) & ~is_echo
         stands &= fit.shared(verdict.leftovers) < fit.shared(plain.leftovers)
+        if (num_paths := self.schedule.full.expected_paths) is not None:
+            usual_size = energy(plain.channel).maximum(num_paths * posterior.prior_variance)
+            stands &= energy(verdict.channel) < _MOST_GROWTH * usual_size
         verdict = verdict._replace(
             expected_nmse=verdict.expected_nmse + usual,
             nmse_interval=verdict.nmse_interval + pad(most[:, None], (1, 0)),
