@@ -5,6 +5,7 @@ import torch
 
 import torchbms as tb
 from tests.support import draw, rng, ula
+from torchbms.channels.standard import standard_channels
 from torchbms.diffuse.denoiser import Denoiser
 from torchbms.diffuse.network import FULL
 from torchbms.inference.posterior import Posterior, Sensing
@@ -44,6 +45,15 @@ def test_drafts_spare_the_network_and_lose_little(model, share, full_passes):
     drafted = tb.NeuralBMS(OPERATOR, reject_interference=False)(signs, 10.0)
     assert sum(full_passes) - before < share * before
     assert tb.nmse_db(drafted.channel, channel) < tb.nmse_db(plain.channel, channel) + 0.15
+
+
+@torch.no_grad()
+def test_rich_channels_that_hardly_clip_take_one_draft(full_passes):
+    pytest.importorskip("sionna.phy", reason="the sionna extra is not installed")
+    operator = tb.FrontEnd().operator()
+    channel = tb.normalize(standard_channels("cdl-a", operator, 48, rng()), per_channel=True)
+    estimate = tb.NeuralBMS(operator)(tb.observe(operator, channel, 10.0, generator=rng(1)), 10.0)
+    assert estimate.iterations.sum() - sum(full_passes) == 48
 
 
 @torch.no_grad()

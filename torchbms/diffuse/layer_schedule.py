@@ -74,7 +74,9 @@ class Schedule(NamedTuple):
             # The first draft's change is the whole estimate; a later one's is progress. A very
             # large channel has more paths than one round finds, so it always gets a second.
             is_progress = (state.layers > 1) | (state.channel[0].numel() > LARGE)
-            gain = outlook.head_start.maximum(state.change * is_progress)
+            # Where the ADC hardly saturates, one full layer makes up for a small head start.
+            head_start = outlook.head_start / (2 - 2 * state.saturation).clamp(min=1)
+            gain = head_start.maximum(state.change * is_progress)
             goes_on = would_finish | (gain > tolerance)
             return state._replace(settled=settled), settled | ~goes_on
 
