@@ -14,7 +14,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 import torchbms as tb
 from torchbms.experiments import Study, read_scores, sweep
 from torchbms.experiments.identity import identity
+from torchbms.experiments.link_receivers import parse_receiver
 from torchbms.experiments.plots import line_styles, new_figure
+from torchbms.methods import METHODS, parse_method
+from torchbms.receiver.uplink import Uplink
 
 STUDY = Study(values=[10], front_end=tb.FrontEnd(rx=4, tx=4), num_channels=4)
 
@@ -59,6 +62,20 @@ class Holder(torch.nn.Module):
 def test_an_option_of_any_type_counts(hold):
     first, same, other = (identity(Holder(hold(x))) for x in (1.0, 1.0, 2.0))
     assert first == same != other
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_method_that_is_built_again_finds_its_saved_parts(name):
+    method, front_end = parse_method(name), STUDY.front_end
+    given = front_end.operator(), front_end.adc(), None if method.finds_num_paths else 2
+    assert identity(method.build(*given)) == identity(method.build(*given))
+
+
+@pytest.mark.parametrize("name", ["joint", "told", "linear"])
+def test_so_does_a_receiver(name):
+    uplink = Uplink(rx=8, users=2, bits_per_symbol=2, resource_blocks=2, model="clustered")
+    _, build = parse_receiver(name)
+    assert identity(build(uplink, uplink.adc(0))) == identity(build(uplink, uplink.adc(0)))
 
 
 def test_cycles_end_and_what_cannot_be_read_is_never_taken_for_the_same():

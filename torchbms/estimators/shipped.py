@@ -20,8 +20,8 @@ def shipped_path(name: str) -> Path:
 
 
 def shipped_tensors(name: str) -> dict[str, Tensor]:
-    """All that it holds, on the CPU."""
-    return safetensors.torch.load(shipped_path(name).read_bytes())
+    """All that it holds, on the CPU. Sorted, because safetensors gives a new order each time."""
+    return dict(sorted(safetensors.torch.load(shipped_path(name).read_bytes()).items()))
 
 
 def shipped_weights(name: str, module: str) -> dict[str, Tensor]:
