@@ -19,7 +19,7 @@ from benchmarks import figures
 from tests.support import ROOT, SAMPLES
 from tools.walkthrough_pictures import run_page
 from torchbms import receiver
-from torchbms._moved import MOVED
+from torchbms._moved import RENAMED
 from torchbms.cli import main
 from torchbms.experiments import Study, read_scores, sweep
 from torchbms.files.capture import read_capture
@@ -29,9 +29,9 @@ PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob
 KAPPAS = [1.88377, 1.88415]  # of the stored training run
 # Each may import only from those before it.
 LAYERS = """
-_version _moved _memory _text _tensors _checks _precision _batching physics channels inference grid
-offgrid messages diffuse review joint estimators diagnosis metrics receiver files methods training
-experiments cli __main__ __init__
+_version _moved _memory _text _tensors _checks _precision _batching physics channels solvers pursuit
+gridless baselines ep diagnostics priors neural diagnostics.hardware metrics receiver registry files
+methods training experiments cli __main__ __init__
 """
 
 
@@ -47,12 +47,17 @@ def test_the_api_page_is_current():
 
 def test_imports_run_only_downwards():
     layers = LAYERS.split()
+
+    def layer(module):
+        return max(
+            k for k, name in enumerate(layers) if f"{module}.".startswith(f"torchbms.{name}.")
+        )
+
     for path in (ROOT / "torchbms").rglob("*.py"):
-        own = layers.index(path.relative_to(ROOT).parts[1].removesuffix(".py"))
+        own = layer(".".join(path.relative_to(ROOT).with_suffix("").parts))
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("torchbms"):
-                for alias in node.names:
-                    assert layers.index(f"{node.module}.{alias.name}".split(".")[1]) <= own, path
+                assert all(layer(f"{node.module}.{x.name}") <= own for x in node.names), path
 
 
 def test_importing_loads_neither_lightning_nor_matplotlib():
@@ -135,9 +140,27 @@ def test_public_functions_stay_importable_from_their_first_modules():
     from torchbms.physics.simulation import random_paths
 
     assert (random_paths, from_sionna) == (tb.random_paths, receiver.from_sionna)
-    for old, new in MOVED.items():
-        assert importlib.import_module(old) is importlib.import_module(new)
+    for old, new in RENAMED.items():
+        assert importlib.import_module(f"torchbms.{old}").__name__.endswith(f".{new}")
     assert importlib.import_module("torchbms.diagnosis.hardware").HardwareCheck is tb.HardwareCheck
+
+
+def test_every_module_of_the_third_release_has_its_classes_and_public_functions():
+    for line in (SAMPLES / "modules-v3.txt").read_text().splitlines():
+        module, *names = line.split()
+        assert set(names) <= set(dir(importlib.import_module(module))), module
+
+
+@torch.no_grad()
+def test_pickles_of_the_third_release():
+    check, stored = torch.load(SAMPLES / "modules-v3.pt", weights_only=False)
+    assert check.masked.nonzero().tolist() == [[2]]
+    for module, inputs, then in stored:
+        now = module(*inputs)
+        if isinstance(then, tb.Estimate):
+            assert tb.nmse_db(now.channel, then.channel) < -25
+        else:
+            assert ((now.llrs > 0) == (then.llrs > 0)).float().mean() > 0.98
 
 
 def test_file_names_say_their_job_without_their_folder():

@@ -19,7 +19,7 @@ from torchbms._tensors import energy
 from torchbms.diffuse.layers import Layers, State
 from torchbms.diffuse.progress import Progress, progress_inputs
 from torchbms.estimators.neural import scheduled
-from torchbms.inference.posterior import Posterior
+from torchbms.solvers.posterior import Posterior
 
 _BLOCK, _BATCH, _HELD_OUT = 100, 512, 0.1
 _MOST_LAYERS, _SETTLED, _JITTER = 9, 0.01, 0.03

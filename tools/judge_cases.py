@@ -12,9 +12,9 @@ import torchbms as tb
 from torchbms._tensors import as_real, energy
 from torchbms.channels.clusters import KINDS
 from torchbms.channels.models import spread
-from torchbms.inference.posterior import Posterior
 from torchbms.physics.adc import ROOT2
 from torchbms.review.evidence import Evidence
+from torchbms.solvers.posterior import Posterior
 from torchbms.training.random_front_ends import random_front_end
 
 _MODELS = [*KINDS, "mixed", "mixed", "mixed", "clustered", "paper", "paper", "faint rest"]

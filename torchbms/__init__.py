@@ -8,7 +8,6 @@ from torchbms._version import __version__
 from torchbms.channels.models import random_channels
 from torchbms.channels.paper import random_paths
 from torchbms.diagnosis.hardware_check import HardwareCheck, check_hardware
-from torchbms.estimators.base import Estimate, Estimator
 from torchbms.estimators.classical import BMSGraHTP, BMSGraSP, GraHTP, GraSP
 from torchbms.estimators.fista import FISTA
 from torchbms.estimators.gamp import BGGAMP
@@ -37,6 +36,7 @@ from torchbms.physics.pilots import (
 from torchbms.physics.simulation import normalize, observe
 from torchbms.physics.users import Users
 from torchbms.review.goodness_of_fit import MisfitWarning
+from torchbms.solvers.base import Estimate, Estimator
 
 __all__ = [
     "BGGAMP",

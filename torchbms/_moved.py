@@ -1,53 +1,79 @@
-"""Modules of earlier releases under their old names, which programs and pickles still use."""
+"""Modules of earlier releases under their old names, which programs and pickles still use.
+
+No two files of the package share a name, so a module that has changed its folder is found by that.
+"""
 
 import importlib
 import sys
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
+from pathlib import Path
 from types import ModuleType
 
-MOVED = {
-    f"torchbms.{old}": f"torchbms.{new}"
-    for old, new in (
-        ("cli.blocks", "cli.parallel_blocks"),
-        ("cli.reading", "cli.capture_flags"),
-        ("diagnosis.chains", "diagnosis.chain_faults"),
-        ("diagnosis.hardware", "diagnosis.hardware_check"),
-        ("diagnosis.noise", "diagnosis.noise_level"),
-        ("diffuse.sharp", "diffuse.reported_paths"),
-        ("estimators.gates", "offgrid.gates"),
-        ("estimators.names", "estimators.registry"),
-        ("experiments.entries", "experiments.sweep_methods"),
-        ("experiments.runner", "experiments.sweep_runner"),
-        ("files.coding", "files.adc_codes"),
-        ("files.halves", "files.complex_pairs"),
-        ("files.hardware", "files.stored_hardware"),
-        ("files.names", "files.variable_names"),
-        ("grid.fit", "grid.support_fit"),
-        ("grid.scales", "grid.learned_scales"),
-        ("inference.scale", "inference.scale_check"),
-        ("receiver.link", "receiver.precoded_link"),
-        ("receiver.sionna", "channels.sionna"),
-        ("training.build", "training.recipe_models"),
-        ("training.config", "training.recipe_files"),
-        ("training.hardware", "training.random_front_ends"),
-        ("training.layered", "training.layer_loss"),
-        ("training.link", "training.link_training"),
-        ("training.module", "training.estimator_training"),
-        ("training.recipe", "training.train_command"),
-        ("training.safety", "training.stop_signals"),
-        ("training.scored", "training.scored_module"),
-        ("training.source", "training.channel_source"),
-    )
+_PACKAGE = Path(__file__).parent
+_OLD_FOLDERS = "diagnosis diffuse estimators grid inference joint messages offgrid review"
+#: Today's file name, for each module of another name or from a folder that still exists.
+RENAMED = {
+    "cli.blocks": "parallel_blocks",
+    "cli.reading": "capture_flags",
+    "diagnosis.chains": "chain_faults",
+    "diagnosis.hardware": "hardware_check",
+    "diagnosis.noise": "noise_level",
+    "diffuse.sharp": "reported_paths",
+    "estimators.gridless": "gridless_bms",
+    "estimators.names": "registry",
+    "estimators.neural": "neural_bms",
+    "experiments.entries": "sweep_methods",
+    "experiments.runner": "sweep_runner",
+    "files.coding": "adc_codes",
+    "files.halves": "complex_pairs",
+    "files.hardware": "stored_hardware",
+    "files.names": "variable_names",
+    "grid.fit": "support_fit",
+    "grid.scales": "learned_scales",
+    "inference.scale": "scale_check",
+    "joint.symbols": "constellation",
+    "messages.gaussian": "messages",
+    "messages.loop": "driver",
+    "receiver.link": "precoded_link",
+    "receiver.pusch": "pusch",
+    "receiver.pusch_settings": "pusch_settings",
+    "receiver.sionna": "sionna",
+    "receiver.transport": "transport",
+    "training.build": "recipe_models",
+    "training.config": "recipe_files",
+    "training.hardware": "random_front_ends",
+    "training.layered": "layer_loss",
+    "training.link": "link_training",
+    "training.module": "estimator_training",
+    "training.recipe": "train_command",
+    "training.safety": "stop_signals",
+    "training.scored": "scored_module",
+    "training.source": "channel_source",
 }
+
+
+def _name_today(old: str) -> str | None:
+    folder, _, file = old.partition(".")
+    if old not in RENAMED and folder not in _OLD_FOLDERS.split():
+        return None
+    path = next(_PACKAGE.rglob(f"{RENAMED.get(old, file)}.py"), None)
+    return path and ".".join(path.relative_to(_PACKAGE.parent).with_suffix("").parts)
 
 
 class _OldNames(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in MOVED else None
+        package, _, old = name.partition(".")
+        if package != "torchbms":
+            return None
+        if old in _OLD_FOLDERS.split():
+            return ModuleSpec(name, self, is_package=True)
+        today = _name_today(old)
+        return None if today is None else ModuleSpec(name, self, loader_state=today)
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
+        if module.__spec__ and (today := module.__spec__.loader_state):
+            sys.modules[module.__name__] = importlib.import_module(today)
 
 
 sys.meta_path.append(_OldNames())

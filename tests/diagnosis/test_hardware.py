@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchbms as tb
-from tests.estimators.kinds import ALL
+from tests.solvers.kinds import ALL
 from tests.support import ADCS, ROOT, draw, randn, rng, ula
 from torchbms.diagnosis.noise_level import noise_power
 from torchbms.physics.impaired import ImpairedADC

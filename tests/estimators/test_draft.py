@@ -8,9 +8,9 @@ from tests.support import draw, rng, ula
 from torchbms.channels.standard import standard_channels
 from torchbms.diffuse.denoiser import Denoiser
 from torchbms.diffuse.network import FULL
-from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.gaussian import Message
 from torchbms.messages.loop import saturation
+from torchbms.solvers.posterior import Posterior, Sensing
 
 OPERATOR = tb.FrontEnd(rx=32, tx=32, pilot_length=80).operator()
 

@@ -5,9 +5,9 @@ import torch
 
 import torchbms as tb
 from tests.support import SHARED, draw, needs_shared, phases, rng, ula
-from torchbms.inference.posterior import Sensing
 from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.detection import _shadow, prices
+from torchbms.solvers.posterior import Sensing
 
 
 def gap_to_bound(operator, snr_db, num_paths=2, adc=None, count=100):

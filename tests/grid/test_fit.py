@@ -6,8 +6,8 @@ import torchbms as tb
 from tests.support import dense_operator, draw, randn, rng, stacked_pilots
 from torchbms.grid.line_search import backtrack
 from torchbms.grid.support_fit import fit_support
-from torchbms.inference.posterior import Posterior, Sensing, Support
 from torchbms.offgrid.chart import Chart, Rays
+from torchbms.solvers.posterior import Posterior, Sensing, Support
 
 CELLS = torch.tensor([[1, 2, 17]])
 

@@ -11,7 +11,7 @@ from tests.support import SYSTEMS, dense_operator, randn, rng, ula
 from torchbms.grid.bands import Bands
 from torchbms.grid.coherence import TIE
 from torchbms.grid.selection import BandMaxima, strongest
-from torchbms.inference.posterior import Sensing, Support
+from torchbms.solvers.posterior import Sensing, Support
 
 
 def bands_of(operator, eta=None):

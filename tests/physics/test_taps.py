@@ -9,8 +9,8 @@ import torchbms as tb
 from tests.support import phases, pulse, randn, rng, stacked_pilots
 from torchbms.grid import coherence
 from torchbms.grid.bands import Bands
-from torchbms.inference.posterior import Sensing
 from torchbms.physics.taps import raised_cosine
+from torchbms.solvers.posterior import Sensing
 
 
 @given(

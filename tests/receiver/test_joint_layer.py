@@ -9,8 +9,8 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.utils.flop_counter import FlopCounterMode
 
 import torchbms as tb
-from tests.estimators.test_settings import SETTINGS
 from tests.receiver.slots import comb_frame, information, paths, send
+from tests.solvers.test_settings import SETTINGS
 from tests.support import ADCS, check_direction, ula
 from torchbms.receiver import Detection, Frame, JointReceiver, joint_receiver
 

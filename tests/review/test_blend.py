@@ -9,10 +9,10 @@ import torch
 import torchbms as tb
 from tests.support import draw, randn, rng
 from torchbms.cli import main
-from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.angle_frame import AngleFrame
 from torchbms.messages.pilot_step import PilotStep
 from torchbms.review.white_estimate import WhitePrior
+from torchbms.solvers.posterior import Posterior, Sensing
 
 
 @pytest.fixture(autouse=True)

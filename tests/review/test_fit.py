@@ -10,12 +10,12 @@ import torchbms as tb
 from benchmarks.fault_kinds import HELD_OUT, SEEN, Scene, iq_imbalance, shared_pilot
 from tests.support import ADCS, SYSTEMS, draw, randn, rng, stacked_pilots, ula
 from torchbms.cli import main
-from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.amplitude import PowerPrior
 from torchbms.messages.gaussian import Message
 from torchbms.messages.loop import belief_likelihood
 from torchbms.messages.row_space import RowSpace
 from torchbms.review.leftovers import leftovers
+from torchbms.solvers.posterior import Posterior, Sensing
 
 # A shared pilot fits, and this scene's I/Q imbalance is a known miss.
 FAULTS = [fault for fault in SEEN + HELD_OUT if fault not in (shared_pilot, iq_imbalance)]

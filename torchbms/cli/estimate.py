@@ -18,7 +18,6 @@ from torchbms.cli.options import add_device, add_options, whole
 from torchbms.cli.parallel_blocks import BLOCK, estimate_blocks
 from torchbms.diagnosis.report import Report, report
 from torchbms.diagnosis.trial import Trials
-from torchbms.estimators.base import Estimate
 from torchbms.estimators.gridless import GridlessBMS
 from torchbms.files.capture import Capture
 from torchbms.files.output import ARRAY_SUFFIXES, check_output
@@ -27,6 +26,7 @@ from torchbms.methods import METHODS, parse_method
 from torchbms.metrics.accuracy import nmse
 from torchbms.physics.simulation import USUAL_ENERGY
 from torchbms.review.goodness_of_fit import MisfitWarning, joined
+from torchbms.solvers.base import Estimate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

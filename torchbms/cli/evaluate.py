@@ -9,12 +9,12 @@ import torch
 
 from torchbms._batching import concatenate
 from torchbms.cli.options import add_device, add_options, add_simulation, simulation, whole
-from torchbms.estimators.base import Estimator
 from torchbms.files.checkpoint import learned_pilots, load_pretrained
 from torchbms.metrics.accuracy import nmse
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.simulation import USUAL_PATHS
 from torchbms.physics.users import Users
+from torchbms.solvers.base import Estimator
 
 _PILOT_FLAGS = ("pilots", "pilot_length", "num_taps", "rolloff", "symbol_length", "guard")
 _ARRAY_FLAGS = ("rx", "tx", "users", "spacing", "calibration_error")

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from torchbms._batching import collect, map_tensors
-from torchbms.estimators.base import Estimate, Estimator
 from torchbms.files.capture import Capture
+from torchbms.solvers.base import Estimate, Estimator
 
 BLOCK = 64
 _MOST_WORKERS = 4  # more would wait for Python's lock

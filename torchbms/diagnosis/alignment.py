@@ -10,13 +10,13 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._tensors import energy, phasor, power
 from torchbms.diagnosis.trial import Trials
-from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.row_space import RowSpace
 from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.refine import refine
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Spreading
+from torchbms.solvers.posterior import Posterior, Sensing
 
 _SIGMAS = 6.0
 _MOST_CYCLES, _COARSE_STEP, LEAST_CYCLES = 2.0, 0.25, 0.04

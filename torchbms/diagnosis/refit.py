@@ -8,11 +8,11 @@ from torch import Tensor
 from torchbms._tensors import power
 from torchbms.diagnosis.trial import Trials
 from torchbms.diffuse.layers import Layers, State
-from torchbms.inference.posterior import Posterior
 from torchbms.messages.loop import belief_likelihood
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.probit import Likelihood
+from torchbms.solvers.posterior import Posterior
 
 #: The belief has absorbed a part of each error, so a plain step would fall short.
 OVERSTEP = 1.3

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchbms._batching import chunks
 from torchbms._tensors import energy, power
-from torchbms.estimators.base import Estimate
 from torchbms.physics.operator import MIMOOperator
+from torchbms.solvers.base import Estimate
 
 _HOPELESS = 0.9  # an expected NMSE at which an estimate is hardly better than zero
 

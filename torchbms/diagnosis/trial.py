@@ -10,9 +10,7 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._tensors import energy
 from torchbms.diffuse.layers import Layers
-from torchbms.estimators.base import Estimate
 from torchbms.estimators.neural import NeuralBMS, scheduled
-from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.amplitude import PowerPrior, first_belief
 from torchbms.messages.gaussian import Message
 from torchbms.messages.loop import pseudo_samples
@@ -20,6 +18,8 @@ from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import USUAL_ENERGY, USUAL_PATHS
 from torchbms.review.goodness_of_fit import MisfitWarning, excess
+from torchbms.solvers.base import Estimate
+from torchbms.solvers.posterior import Posterior, Sensing
 
 #: In a note, it marks a fault that is named but not corrected.
 SPOILED = "so the estimate is wrong"

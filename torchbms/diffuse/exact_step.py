@@ -10,14 +10,14 @@ from torch import Tensor
 from torchbms._batching import update
 from torchbms._tensors import as_complex, as_real, energy, power
 from torchbms.diffuse.paths_and_rest import Fit, tracking
-from torchbms.inference.newton import conjugate_gradients, factorize, solve
-from torchbms.inference.posterior import Posterior
-from torchbms.inference.tangents import Tangents
 from torchbms.messages.amplitude import OVERCONFIDENCE, PowerPrior, channel_energy, signal_power
 from torchbms.messages.gaussian import Message
 from torchbms.messages.loop import belief_likelihood, saturation
 from torchbms.offgrid.chart import Chart, Rays
 from torchbms.offgrid.white_search import damped
+from torchbms.solvers.newton import conjugate_gradients, factorize, solve
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.tangents import Tangents
 
 _STEPS_FROM = (0.5, 0.7)  # the saturation from which a layer takes one, and two
 _FEW_SAMPLES = 2048  # on which a second step overfits the signs

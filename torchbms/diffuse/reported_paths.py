@@ -11,9 +11,6 @@ from torchbms._batching import update
 from torchbms._tensors import power, untracked
 from torchbms.diffuse.layers import State
 from torchbms.diffuse.paths_and_rest import Explainer
-from torchbms.inference.newton import factorize, invert
-from torchbms.inference.posterior import Posterior
-from torchbms.inference.tangents import Tangents
 from torchbms.messages.angle_frame import AngleFrame
 from torchbms.messages.gaussian import along
 from torchbms.messages.loop import pseudo_samples
@@ -22,6 +19,9 @@ from torchbms.offgrid.detection import Residual, detection_threshold
 from torchbms.offgrid.refine import PathObjective
 from torchbms.offgrid.white_search import search_round
 from torchbms.physics.probit import Likelihood
+from torchbms.solvers.newton import factorize, invert
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.tangents import Tangents
 
 _NEW_PATHS_PER_ROUND = 4  # a cautious guess
 _AMPLITUDE_MARGIN = 2.5  # the amplitude errs by more than its fit claims

@@ -9,13 +9,13 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._batching import iterate
 from torchbms._tensors import untracked
-from torchbms.estimators.base import Estimate, Estimator, Solver, make_estimate
 from torchbms.grid.bands import Bands
 from torchbms.grid.selection import BandMaxima, TopK
 from torchbms.grid.steps import grahtp_step, grasp_step
-from torchbms.inference.posterior import Posterior, Sensing, Support
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
+from torchbms.solvers.base import Estimate, Estimator, Solver, make_estimate
+from torchbms.solvers.posterior import Posterior, Sensing, Support
 
 
 class _State(NamedTuple):

@@ -9,12 +9,12 @@ from torchbms import _checks
 from torchbms._batching import chunks, concatenate, take
 from torchbms._tensors import fingerprint, untracked
 from torchbms.channels.paper import random_paths
-from torchbms.estimators.base import Baseline, Estimate, Solver, dense_estimate
 from torchbms.grid.lasso import LassoResult, solve_lasso
-from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.physics.adc import ADC, ROOT2
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import observe, seeded
+from torchbms.solvers.base import Baseline, Estimate, Solver, dense_estimate
+from torchbms.solvers.posterior import Posterior, Sensing
 
 _CALIBRATION_CHANNELS, _CALIBRATION_PROBES, _CLOSE_ENOUGH = 48, 12, 0.04
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._batching import choose, iterate
 from torchbms._tensors import power, untracked
-from torchbms.estimators.base import Baseline, Estimate, Solver, dense_estimate
-from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
+from torchbms.solvers.base import Baseline, Estimate, Solver, dense_estimate
+from torchbms.solvers.posterior import Posterior, Sensing
 
 # An estimate with this many times the energy that the prior expects has diverged.
 _BLOW_UP = 1e3

@@ -9,11 +9,8 @@ from torch import Tensor
 
 from torchbms import _checks
 from torchbms._tensors import untracked
-from torchbms.estimators.base import Estimate, Estimator, Solver, make_estimate
 from torchbms.grid.bands import Bands, fixed_widths
 from torchbms.grid.selection import BandMaxima
-from torchbms.inference.posterior import Posterior, Sensing
-from torchbms.inference.scale_check import check_gains
 from torchbms.offgrid.detection import Residual, detection_threshold
 from torchbms.offgrid.gates import CANDIDATES, PathGates, shrink_marginal
 from torchbms.offgrid.refine import conclude
@@ -21,6 +18,9 @@ from torchbms.offgrid.search import PathSearch
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.users import Users
+from torchbms.solvers.base import Estimate, Estimator, Solver, make_estimate
+from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.scale_check import check_gains
 
 # On the 2× search grid this band holds a cell's diagonal neighbours too.
 _ETA = 0.35

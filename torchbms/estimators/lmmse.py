@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torchbms import _checks
-from torchbms.estimators.base import Baseline, Estimate, Solver, make_estimate
-from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.physics.adc import ADC, ROOT2
 from torchbms.physics.operator import MIMOOperator
+from torchbms.solvers.base import Baseline, Estimate, Solver, make_estimate
+from torchbms.solvers.posterior import Posterior, Sensing
 
 _MOST_EXACT_PILOTS = 4096  # the exact covariance takes T³ operations
 

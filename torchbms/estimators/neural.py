@@ -18,11 +18,7 @@ from torchbms.diffuse.progress import Progress
 from torchbms.diffuse.reported_paths import SharpPaths
 from torchbms.diffuse.site import LEAST_CHANNELS, SitePrior
 from torchbms.diffuse.weights import LEAST_ETA, Weights
-from torchbms.estimators.base import Estimate, Estimator, Solver, make_estimate
-from torchbms.estimators.shipped import frozen, shipped_tensors, shipped_weights
 from torchbms.grid.bands import fixed_widths
-from torchbms.inference.gradients import may_recompute, recomputed, tied
-from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.interference import Interference
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
@@ -33,6 +29,10 @@ from torchbms.review.evidence import Candidates
 from torchbms.review.judge import Judge
 from torchbms.review.rejection import Rejection
 from torchbms.review.verdict import Reviewer
+from torchbms.solvers.base import Estimate, Estimator, Solver, make_estimate
+from torchbms.solvers.gradients import may_recompute, recomputed, tied
+from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.shipped import frozen, shipped_tensors, shipped_weights
 
 _FITTED_PATHS, _PATHS_PER_USER, _SLOTS = 16, 4, 64
 

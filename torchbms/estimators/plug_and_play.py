@@ -9,9 +9,6 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._batching import iterate
 from torchbms._tensors import energy, untracked
-from torchbms.estimators.base import Estimate, Estimator, Solver, make_estimate
-from torchbms.estimators.shipped import shipped_tensors
-from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.amplitude import PowerPrior, calibrate
 from torchbms.messages.angle_frame import AngleFrame
 from torchbms.messages.gaussian import Message
@@ -25,6 +22,9 @@ from torchbms.physics.operator import MIMOOperator
 from torchbms.review import goodness_of_fit as fit
 from torchbms.review.judge import Judge
 from torchbms.review.leftovers import leftovers
+from torchbms.solvers.base import Estimate, Estimator, Solver, make_estimate
+from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.shipped import shipped_tensors
 
 _RECOVERY, _LEAST_KAPPA = 1.05, 0.05
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import partial
 
-from torchbms.estimators.base import Estimator
 from torchbms.estimators.classical import BMSGraHTP, BMSGraSP, GraHTP, GraSP
 from torchbms.estimators.fista import FISTA
 from torchbms.estimators.gamp import BGGAMP
@@ -11,6 +10,7 @@ from torchbms.estimators.gridless import GridlessBMS
 from torchbms.estimators.lmmse import BussgangLMMSE
 from torchbms.estimators.neural import NeuralBMS
 from torchbms.estimators.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
+from torchbms.solvers.base import Estimator
 
 #: Those with weights, by the name of their shipped checkpoint and of their recipe.
 TRAINABLE: dict[str, type[Estimator]] = {

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchbms.estimators.base import Estimator
 from torchbms.experiments.scores import BOUND, PERFECT
 from torchbms.experiments.study import Point, Study
 from torchbms.files.checkpoint import learned_pilots
 from torchbms.methods import Factory, Method, parse_method
 from torchbms.physics.operator import MIMOOperator
+from torchbms.solvers.base import Estimator
 
 
 def resolve(

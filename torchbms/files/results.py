@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchbms.diagnosis.hardware_check import HardwareCheck
-from torchbms.estimators.base import Estimate
 from torchbms.files.output import write_arrays
 from torchbms.files.stored_hardware import format_version
 from torchbms.physics.operator import MIMOOperator
+from torchbms.solvers.base import Estimate
 
 
 def write_result(

@@ -9,11 +9,11 @@ from torchbms._batching import choose
 from torchbms._precision import full_precision
 from torchbms._tensors import free_to_read, untracked
 from torchbms.grid.coherence import TIE, Coherences, transmit_coherences
-from torchbms.inference.posterior import Sensing
 from torchbms.physics.adc import OneBitADC
 from torchbms.physics.arrays import make_array
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Spreading
+from torchbms.solvers.posterior import Sensing
 
 # Atoms less coherent than this are orthogonal up to rounding, and never share a band.
 _ORTHOGONAL = 1e-3

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchbms._batching import chunks
 from torchbms._tensors import power
-from torchbms.inference.posterior import Sensing
 from torchbms.physics.arrays import Array, GridShape
 from torchbms.physics.spreading import Convolution
 from torchbms.physics.taps import Delayed
+from torchbms.solvers.posterior import Sensing
 
 # Mirror-image neighbours tie in exact arithmetic, and must all fall inside a band. The tolerance
 # is that of float32 in either precision, so that both give the same bands.

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbms._batching import choose, iterate
 from torchbms._tensors import power, untracked
 from torchbms.grid.selection import strongest
-from torchbms.inference.posterior import Posterior, Support
+from torchbms.solvers.posterior import Posterior, Support
 
 _NEW_CELLS, _MAX_ROUNDS = 32, 40
 

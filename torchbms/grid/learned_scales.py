@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbms._tensors import power
-from torchbms.inference.posterior import Posterior, Support
+from torchbms.solvers.posterior import Posterior, Support
 
 _NUM_FEATURES, _HIDDEN = 6, 24
 _KEPT_AT_FIRST = 4.0  # as a logit

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchbms._batching import iterate
 from torchbms._tensors import as_real, untracked
-from torchbms.inference.posterior import Posterior, Support
 from torchbms.physics.probit import Likelihood
+from torchbms.solvers.posterior import Posterior, Support
 
 _MAX_PROBES = 40
 

@@ -11,7 +11,7 @@ from torch.nn.functional import logsigmoid
 from torchbms._tensors import power
 from torchbms.grid.bands import Bands
 from torchbms.grid.selection import BandMaxima, TopK
-from torchbms.inference.posterior import Support
+from torchbms.solvers.posterior import Support
 
 _MEMBERSHIP_WIDTH = 0.04  # in coherence
 _TEMPERATURE = 0.1  # in the natural log of a magnitude

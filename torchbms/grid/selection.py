@@ -9,7 +9,7 @@ from torchbms._batching import chunks, update
 from torchbms._tensors import free_to_read, power, untracked
 from torchbms.grid.bands import Bands
 from torchbms.grid.coherence import TIE
-from torchbms.inference.posterior import Support
+from torchbms.solvers.posterior import Support
 
 _FOLD = 8
 

@@ -6,8 +6,8 @@ from torchbms._batching import choose, update
 from torchbms.grid.line_search import backtrack
 from torchbms.grid.selection import TopK
 from torchbms.grid.support_fit import fit_support
-from torchbms.inference.posterior import Posterior, Support
 from torchbms.physics.probit import Likelihood
+from torchbms.solvers.posterior import Posterior, Support
 
 
 def grasp_step(

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import needs_gradient, untracked
-from torchbms.inference.newton import (
+from torchbms.physics.probit import Likelihood
+from torchbms.solvers.newton import (
     Slope,
     factorize,
     implicit_step,
@@ -15,9 +16,8 @@ from torchbms.inference.newton import (
     solve,
     tolerance_for,
 )
-from torchbms.inference.posterior import Posterior, Support
-from torchbms.inference.tangents import Layout, Tangents
-from torchbms.physics.probit import Likelihood
+from torchbms.solvers.posterior import Posterior, Support
+from torchbms.solvers.tangents import Layout, Tangents
 
 _TOLERANCE = 2.0  # far below the error that the grid causes
 _LEAST_WEIGHT = 1e-12

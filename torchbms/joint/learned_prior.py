@@ -13,7 +13,6 @@ from torchbms._tensors import energy, power
 from torchbms.diffuse.paths_and_rest import Explainer, Known
 from torchbms.diffuse.weights import LEAST_ETA, Weights
 from torchbms.grid.bands import fixed_widths
-from torchbms.inference.posterior import Sensing
 from torchbms.messages.gaussian import Message
 from torchbms.messages.user_prior import UserPrior
 from torchbms.offgrid.chart import Rays
@@ -21,6 +20,7 @@ from torchbms.physics.arrays import Array
 from torchbms.physics.few_bit import IdealADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Identity, Spreading
+from torchbms.solvers.posterior import Sensing
 
 _MOST_SUBCARRIERS = 288  # a wider band is cut into segments, so the cost grows linearly
 _MAX_PATHS, _FIT_STEPS, _FALSE_ALARM_RATE = 16, 2, 0.1

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, power
-from torchbms.inference.posterior import summed
 from torchbms.joint.response import Response, precision
 from torchbms.joint.symbols import Constellation
 from torchbms.joint.whitening import Whitener
@@ -15,6 +14,7 @@ from torchbms.messages.gaussian import Denoised, Message
 from torchbms.messages.loop import pseudo_samples
 from torchbms.physics.adc import ADC
 from torchbms.physics.probit import Likelihood
+from torchbms.solvers.posterior import summed
 
 # Of the first guess of the SNR at one ADC. From a higher one, the first decisions are too sure.
 _LEAST_SNR, _MOST_SNR = 1e-3, 1.0

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, mean_power
-from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.gaussian import Message, along
 from torchbms.messages.loop import Observed, belief_likelihood, pseudo_samples_of
 from torchbms.physics.probit import Likelihood
+from torchbms.solvers.posterior import Posterior, Sensing
 
 # Widths in the natural log of an amplitude: 3 dB around a known SNR, and 13 dB without one.
 _KNOWN_WIDTH, _UNKNOWN_WIDTH = 0.35, 1.5

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import power
-from torchbms.inference.newton import factorize, invert
-from torchbms.inference.posterior import Sensing
 from torchbms.messages.angle_frame import AngleFrame
 from torchbms.messages.gaussian import Denoised, Message
 from torchbms.messages.loop import Noisy
+from torchbms.solvers.newton import factorize, invert
+from torchbms.solvers.posterior import Sensing
 
 ORTHOGONAL = 1e-4  # the most `orthogonality_error` of pilots that count as such
 _LEAST_SHARPNESS = 0.5  # directions that the pilots light less than this are not boosted further

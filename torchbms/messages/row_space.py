@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, energy
-from torchbms.inference.newton import factorize, invert
 from torchbms.physics.operator import MIMOOperator
+from torchbms.solvers.newton import factorize, invert
 
 _FAINTEST = 1e-7  # a direction that gets less than this share of the mean energy is not lit
 _LONGEST_BASIS = 256

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import phasor
-from torchbms.inference.posterior import Posterior, Sensing
-from torchbms.inference.tangents import Layout, Tangents
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Spreading
+from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.tangents import Layout, Tangents
 
 _LONGEST_STEP = 0.4  # in beamwidths
 

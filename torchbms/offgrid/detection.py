@@ -15,10 +15,10 @@ from torch import Tensor
 from torchbms._batching import run_steps
 from torchbms._tensors import needs_gradient, power, untracked
 from torchbms.grid.selection import BandMaxima
-from torchbms.inference.newton import factorize, invert
-from torchbms.inference.posterior import Factors, Posterior, Sensing
 from torchbms.offgrid.chart import Rays
 from torchbms.physics.probit import Likelihood
+from torchbms.solvers.newton import factorize, invert
+from torchbms.solvers.posterior import Factors, Posterior, Sensing
 
 # Atoms closer than this to the span of the others are duplicates, whatever the precision.
 _LEAST_NOVELTY = 1e-4

@@ -9,10 +9,10 @@ from torchbms._tensors import power, untracked
 from torchbms.grid.relaxation import band_penalty
 from torchbms.grid.selection import BandMaxima
 from torchbms.grid.support_fit import gated_ridge
-from torchbms.inference.newton import factorize, solve
-from torchbms.inference.posterior import Posterior
 from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.detection import Evidence, Residual, prices, propose
+from torchbms.solvers.newton import factorize, solve
+from torchbms.solvers.posterior import Posterior
 
 CANDIDATES = 12
 _NUM_LAYERS, _NUM_FEATURES, _HIDDEN = 2, 9, 16

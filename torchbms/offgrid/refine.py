@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_complex, as_real, untracked
-from torchbms.inference.newton import (
+from torchbms.offgrid.chart import Chart, Rays
+from torchbms.offgrid.detection import Residual
+from torchbms.physics.probit import Likelihood
+from torchbms.solvers.newton import (
     Slope,
     conjugate_gradients,
     factorize,
@@ -17,11 +20,8 @@ from torchbms.inference.newton import (
     solve,
     tolerance_for,
 )
-from torchbms.inference.posterior import Posterior
-from torchbms.inference.tangents import Tangents
-from torchbms.offgrid.chart import Chart, Rays
-from torchbms.offgrid.detection import Residual
-from torchbms.physics.probit import Likelihood
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.tangents import Tangents
 
 _TOLERANCE, _LONGEST_LAST_STEP = 0.5, 8.0
 # Past this many slots, a few products with the exact curvature cost less than the matrix does.

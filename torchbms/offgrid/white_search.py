@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchbms._tensors import as_complex, as_real, mean_power
 from torchbms.grid.selection import BandMaxima
-from torchbms.inference.newton import factorize, solve
-from torchbms.inference.posterior import Factors, Posterior, Sensing
 from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.detection import PROPOSALS, Evidence, Residual, prices, prune, trials
 from torchbms.offgrid.refine import PathObjective
 from torchbms.physics.adc import ROOT2
 from torchbms.physics.probit import Likelihood
+from torchbms.solvers.newton import factorize, solve
+from torchbms.solvers.posterior import Factors, Posterior, Sensing
 
 _DAMPING = 1e-3
 _WIDE_PRIOR = 200.0  # times the noise in one gain

@@ -15,13 +15,8 @@ from torchbms._memory import keep_freed_blocks
 from torchbms._precision import full_precision
 from torchbms._tensors import free_to_read, needs_gradient, on_device, untracked
 from torchbms.diffuse.weights import Weights
-from torchbms.estimators.base import Estimator
 from torchbms.estimators.neural import NeuralBMS
 from torchbms.estimators.plug_and_play import PlugAndPlay
-from torchbms.estimators.shipped import shipped_weights
-from torchbms.inference.execution import lean, remembered
-from torchbms.inference.gatherable import gatherable
-from torchbms.inference.gradients import check_transforms, may_recompute, recomputed, tied
 from torchbms.joint.learned_prior import Correction, LearnedPrior, OwnPrior, Segment
 from torchbms.joint.round_schedule import CERTAIN, FIRST_LEARNED, Decoder, Schedule
 from torchbms.joint.rounds import Rounds
@@ -33,6 +28,11 @@ from torchbms.messages.wiener import Covariance
 from torchbms.physics.adc import ADC, ROOT2, OneBitADC
 from torchbms.physics.arrays import ULA, Array
 from torchbms.physics.frame import Frame
+from torchbms.solvers.base import Estimator
+from torchbms.solvers.execution import lean, remembered
+from torchbms.solvers.gatherable import gatherable
+from torchbms.solvers.gradients import check_transforms, may_recompute, recomputed, tied
+from torchbms.solvers.shipped import shipped_weights
 
 AnyPrior = NeuralBMS | PlugAndPlay | Denoiser | Covariance
 

@@ -7,12 +7,12 @@ from torch import Tensor, nn
 
 from torchbms import _checks
 from torchbms._precision import full_precision
-from torchbms.estimators.base import Estimator
 from torchbms.metrics.modes import eigenmodes
 from torchbms.physics.qam import modulate
 from torchbms.physics.simulation import observe, receive
 from torchbms.physics.users import Users
 from torchbms.receiver.detectors import Detector, ExactDetector
+from torchbms.solvers.base import Estimator
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchbms._tensors import as_real, energy, power, untracked
 from torchbms.diffuse.layers import Layers, State
-from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.amplitude import PowerPrior, energy_per_snr
 from torchbms.messages.angle_frame import AngleFrame
 from torchbms.messages.gaussian import Message
@@ -23,6 +22,7 @@ from torchbms.physics.users import Users
 from torchbms.review.leftovers import Leftovers, leftovers
 from torchbms.review.sparse_estimate import SparsePrior
 from torchbms.review.white_estimate import White, WhitePrior
+from torchbms.solvers.posterior import Posterior, Sensing
 
 NUM_FACTS = 26
 # Among them: whether the ADC is blind to power, twice the share that the pilots hide, twice the

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, energy, power
-from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.amplitude import PowerPrior, signal_power
 from torchbms.messages.gaussian import Message
 from torchbms.messages.loop import pseudo_samples_of
 from torchbms.messages.row_space import RowSpace
 from torchbms.physics.arrays import Array
 from torchbms.physics.probit import Likelihood
+from torchbms.solvers.posterior import Posterior, Sensing
 
 TESTS = ("power", "coherence", "echo", "gain", "shape", "antennas", "slots")
 NUM_CONDITIONS = 16

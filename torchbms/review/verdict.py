@@ -13,7 +13,6 @@ from torchbms.diffuse.layer_schedule import Schedule
 from torchbms.diffuse.layers import State
 from torchbms.diffuse.reported_paths import Found, SharpPaths
 from torchbms.diffuse.site import SitePrior
-from torchbms.inference.posterior import Posterior
 from torchbms.messages.gaussian import Denoised, Message
 from torchbms.messages.interference import SATURATED
 from torchbms.messages.loop import belief_likelihood
@@ -22,6 +21,7 @@ from torchbms.review import goodness_of_fit as fit
 from torchbms.review.evidence import SATURATION, Candidates, Estimates, Evidence
 from torchbms.review.judge import Blend, Judge
 from torchbms.review.rejection import Rejection
+from torchbms.solvers.posterior import Posterior
 
 _STRAY = 1e-3  # the share of a user's power that may be wrong although its pilot is its own
 _MOST_GROWTH = 10.0  # of |H|²; beyond it, channel and streams have grown to cancel each other

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchbms._batching import update
 from torchbms._tensors import as_complex, as_real
-from torchbms.inference.newton import factorize, invert
-from torchbms.inference.posterior import Posterior, Sensing
 from torchbms.messages.amplitude import first_samples
 from torchbms.messages.gaussian import Message
 from torchbms.messages.pilot_step import PilotStep
+from torchbms.solvers.newton import factorize, invert
+from torchbms.solvers.posterior import Posterior, Sensing
 
 _MOST_PRODUCTS = 2**18  # in one exact step on one channel
 _NEARLY_LINEAR = 2.0  # the noise of a pseudo-sample; one bit has π/2 at low SNR

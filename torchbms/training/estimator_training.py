@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from torchbms._precision import full_precision
 from torchbms._tensors import energy, power
 from torchbms.diffuse.site import LEAST_CHANNELS
-from torchbms.estimators.base import Estimate, Estimator
 from torchbms.estimators.neural import NeuralBMS
 from torchbms.files.checkpoint import load_pretrained, read_description
 from torchbms.metrics.accuracy import nmse
 from torchbms.physics.pilots import LearnablePilots
 from torchbms.physics.simulation import observe
+from torchbms.solvers.base import Estimate, Estimator
 from torchbms.training.data import Batch, ChannelDataModule
 from torchbms.training.layer_loss import layered_loss
 from torchbms.training.random_front_ends import VariedBatch, random_front_end

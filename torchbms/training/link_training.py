@@ -5,9 +5,9 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torchbms import _checks
-from torchbms.estimators.base import Estimator
 from torchbms.physics.simulation import seeded
 from torchbms.receiver.precoded_link import Receiver
+from torchbms.solvers.base import Estimator
 from torchbms.training.data import Batch
 from torchbms.training.scored_module import ScoredModule
 

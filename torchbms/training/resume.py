@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbms.estimators.base import Estimator
 from torchbms.files.checkpoint import load_pretrained, newest
 from torchbms.files.stored_hardware import describe_hardware
 from torchbms.files.variables import FileError, first_bytes
+from torchbms.solvers.base import Estimator
 from torchbms.training.flags import Recipe
 from torchbms.training.recipe_files import parse_recipe, read_recipe
 

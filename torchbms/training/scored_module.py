@@ -9,10 +9,10 @@ from torch import Tensor
 from torchmetrics import MeanMetric
 
 from torchbms import _checks
-from torchbms.estimators.base import Estimator
 from torchbms.estimators.neural import NeuralBMS
 from torchbms.files.checkpoint import SAVABLE, has_finite_weights, pack
 from torchbms.physics.simulation import observe
+from torchbms.solvers.base import Estimator
 from torchbms.training.data import Batch
 from torchbms.training.optimizer import RotatedAdam
 

@@ -11,7 +11,6 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torchbms import _checks
 from torchbms._tensors import on_host
-from torchbms.estimators.base import Estimator
 from torchbms.estimators.neural import NeuralBMS
 from torchbms.estimators.plug_and_play import PlugAndPlay
 from torchbms.messages.user_prior import UserPrior
@@ -20,6 +19,7 @@ from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import seeded
 from torchbms.receiver.joint_receiver import JointReceiver
 from torchbms.receiver.uplink import Slots, Uplink
+from torchbms.solvers.base import Estimator
 from torchbms.training.batch_stream import Batches, StreamedDataModule
 from torchbms.training.scored_module import ScoredModule
 

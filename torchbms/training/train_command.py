@@ -17,7 +17,6 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 
 from torchbms import _checks
-from torchbms.estimators.shipped import PRETRAINED
 from torchbms.files.channels import ChannelFile
 from torchbms.files.checkpoint import locate
 from torchbms.files.output import check_output, check_version
@@ -25,6 +24,7 @@ from torchbms.physics.arrays import polarizations_by_end
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import MIMOOperator
 from torchbms.receiver.uplink import Uplink
+from torchbms.solvers.shipped import PRETRAINED
 from torchbms.training.batch_stream import StreamedDataModule
 from torchbms.training.data import ChannelDataModule
 from torchbms.training.estimator_training import EstimatorModule

@@ -15,7 +15,7 @@ from torch.utils import _pytree
 from torch.utils.flop_counter import FlopCounterMode
 
 import torchbms as tb
-from tests.estimators.kinds import ALL, every_estimator, fixed_depth
+from tests.solvers.kinds import ALL, every_estimator, fixed_depth
 from tests.support import ADCS, SYSTEMS, draw, randn, ula
 from torchbms._precision import full_precision
 from torchbms.cli import main

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchbms as tb
-from tests.estimators.kinds import differentiable, every_estimator
+from tests.solvers.kinds import differentiable, every_estimator
 from tests.support import check_direction, draw, phases, randn, rng
 from torchbms.receiver import Receiver
 

@@ -13,8 +13,8 @@ from torchbms import _checks
 from torchbms._batching import chunks, collect
 from torchbms._memory import keep_freed_blocks
 from torchbms._tensors import fingerprint, free_to_read
-from torchbms.inference.gradients import transforms
-from torchbms.inference.posterior import Posterior, Sensing
+from torchbms.solvers.gradients import transforms
+from torchbms.solvers.posterior import Posterior, Sensing
 
 Result = TypeVar("Result")
 

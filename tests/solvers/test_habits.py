@@ -9,8 +9,8 @@ from torch.func import functional_call, grad, jacrev, vmap
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbms as tb
-from tests.estimators.kinds import differentiable, every_estimator
 from tests.receiver.slots import comb_frame, information, paths, send
+from tests.solvers.kinds import differentiable, every_estimator
 from tests.support import phases, rng
 from torchbms import _batching
 from torchbms.receiver import JointReceiver

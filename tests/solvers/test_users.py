@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchbms as tb
-from tests.estimators.kinds import ALL
+from tests.solvers.kinds import ALL
 from tests.support import dense_dictionary, draw, phases, randn, rng
 from torchbms.receiver import LinearDetector, Receiver
 

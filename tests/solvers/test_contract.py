@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbms as tb
-from tests.estimators.kinds import differentiable, every_estimator, fixed_depth
+from tests.solvers.kinds import differentiable, every_estimator, fixed_depth
 from tests.support import ADCS, SYSTEMS, check_direction, draw, phases, randn, ula
 from torchbms import _batching
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchbms._batching import choose, run_steps
 from torchbms._tensors import free_to_read, untracked
-from torchbms.inference.tangents import Tangents
 from torchbms.physics.probit import Likelihood
+from torchbms.solvers.tangents import Tangents
 
 # float64 is for checks and finite differences, so it climbs until rounding stops it.
 _FLOAT64_TOLERANCE = 1e-14

@@ -1,1 +1,0 @@
-"""What every family of estimators shares: the posterior, Newton steps and their tangents."""

@@ -1,0 +1,1 @@
+"""What all estimators share: the call and its result, the posterior, and Newton steps."""
