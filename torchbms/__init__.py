@@ -8,14 +8,12 @@ from torchbms._version import __version__
 from torchbms.channels.models import random_channels
 from torchbms.channels.paper import random_paths
 from torchbms.diagnosis.hardware_check import HardwareCheck, check_hardware
-from torchbms.estimators.classical import BMSGraHTP, BMSGraSP, GraHTP, GraSP
 from torchbms.estimators.fista import FISTA
 from torchbms.estimators.gamp import BGGAMP
 from torchbms.estimators.gridless import GridlessBMS
 from torchbms.estimators.lmmse import BussgangLMMSE
 from torchbms.estimators.neural import NeuralBMS
 from torchbms.estimators.plug_and_play import PlugAndPlay
-from torchbms.estimators.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
 from torchbms.files.channels import ChannelFile
 from torchbms.files.checkpoint import load_pretrained, save_estimator
 from torchbms.messages.wiener import WienerDenoiser
@@ -35,6 +33,8 @@ from torchbms.physics.pilots import (
 )
 from torchbms.physics.simulation import normalize, observe
 from torchbms.physics.users import Users
+from torchbms.pursuit.classical import BMSGraHTP, BMSGraSP, GraHTP, GraSP
+from torchbms.pursuit.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
 from torchbms.review.goodness_of_fit import MisfitWarning
 from torchbms.solvers.base import Estimate, Estimator
 

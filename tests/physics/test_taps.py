@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import torchbms as tb
 from tests.support import phases, pulse, randn, rng, stacked_pilots
-from torchbms.grid import coherence
-from torchbms.grid.bands import Bands
 from torchbms.physics.taps import raised_cosine
+from torchbms.pursuit import coherence
+from torchbms.pursuit.bands import Bands
 from torchbms.solvers.posterior import Sensing
 
 

@@ -12,9 +12,6 @@ from torchbms._tensors import energy, mean_power, power, untracked
 from torchbms.diffuse.denoiser import Denoiser, Rest
 from torchbms.diffuse.features import context_features, path_features
 from torchbms.diffuse.weights import LEAST_ETA, Weights
-from torchbms.grid.bands import Bands
-from torchbms.grid.relaxation import band_penalty
-from torchbms.grid.selection import BandMaxima
 from torchbms.messages.amplitude import channel_energy
 from torchbms.messages.gaussian import Denoised, Message
 from torchbms.messages.loop import Noisy, exchange
@@ -22,6 +19,9 @@ from torchbms.messages.pilot_step import PilotStep
 from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.detection import Evidence, detection_threshold
 from torchbms.offgrid.white_search import evidence_of, gaussian_posterior, search_round
+from torchbms.pursuit.bands import Bands
+from torchbms.pursuit.relaxation import band_penalty
+from torchbms.pursuit.selection import BandMaxima
 from torchbms.solvers.posterior import Posterior, Sensing
 
 _FIT_FALSE_ALARMS = 0.8  # generous, because the network weighs each path afterwards

@@ -9,8 +9,6 @@ from torch import Tensor
 
 from torchbms import _checks
 from torchbms._tensors import untracked
-from torchbms.grid.bands import Bands, fixed_widths
-from torchbms.grid.selection import BandMaxima
 from torchbms.offgrid.detection import Residual, detection_threshold
 from torchbms.offgrid.gates import CANDIDATES, PathGates, shrink_marginal
 from torchbms.offgrid.refine import conclude
@@ -18,6 +16,8 @@ from torchbms.offgrid.search import PathSearch
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.users import Users
+from torchbms.pursuit.bands import Bands, fixed_widths
+from torchbms.pursuit.selection import BandMaxima
 from torchbms.solvers.base import Estimate, Estimator, Solver, make_estimate
 from torchbms.solvers.posterior import Posterior, Sensing
 from torchbms.solvers.scale_check import check_gains

@@ -18,12 +18,12 @@ from torchbms.diffuse.progress import Progress
 from torchbms.diffuse.reported_paths import SharpPaths
 from torchbms.diffuse.site import LEAST_CHANNELS, SitePrior
 from torchbms.diffuse.weights import LEAST_ETA, Weights
-from torchbms.grid.bands import fixed_widths
 from torchbms.messages.interference import Interference
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import USUAL_PATHS, normalize
 from torchbms.physics.users import Users
+from torchbms.pursuit.bands import fixed_widths
 from torchbms.review import goodness_of_fit as fit
 from torchbms.review.evidence import Candidates
 from torchbms.review.judge import Judge

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from functools import partial
 
-from torchbms.estimators.classical import BMSGraHTP, BMSGraSP, GraHTP, GraSP
 from torchbms.estimators.fista import FISTA
 from torchbms.estimators.gamp import BGGAMP
 from torchbms.estimators.gridless import GridlessBMS
 from torchbms.estimators.lmmse import BussgangLMMSE
 from torchbms.estimators.neural import NeuralBMS
-from torchbms.estimators.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
+from torchbms.pursuit.classical import BMSGraHTP, BMSGraSP, GraHTP, GraSP
+from torchbms.pursuit.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
 from torchbms.solvers.base import Estimator
 
 #: Those with weights, by the name of their shipped checkpoint and of their recipe.

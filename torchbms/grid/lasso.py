@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbms._batching import choose, iterate
 from torchbms._tensors import power, untracked
-from torchbms.grid.selection import strongest
+from torchbms.pursuit.selection import strongest
 from torchbms.solvers.posterior import Posterior, Support
 
 _NEW_CELLS, _MAX_ROUNDS = 32, 40

@@ -12,7 +12,6 @@ from torch import Tensor
 from torchbms._tensors import energy, power
 from torchbms.diffuse.paths_and_rest import Explainer, Known
 from torchbms.diffuse.weights import LEAST_ETA, Weights
-from torchbms.grid.bands import fixed_widths
 from torchbms.messages.gaussian import Message
 from torchbms.messages.user_prior import UserPrior
 from torchbms.offgrid.chart import Rays
@@ -20,6 +19,7 @@ from torchbms.physics.arrays import Array
 from torchbms.physics.few_bit import IdealADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Identity, Spreading
+from torchbms.pursuit.bands import fixed_widths
 from torchbms.solvers.posterior import Sensing
 
 _MOST_SUBCARRIERS = 288  # a wider band is cut into segments, so the cost grows linearly

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torchbms._batching import run_steps
 from torchbms._tensors import needs_gradient, power, untracked
-from torchbms.grid.selection import BandMaxima
 from torchbms.offgrid.chart import Rays
 from torchbms.physics.probit import Likelihood
+from torchbms.pursuit.selection import BandMaxima
 from torchbms.solvers.newton import factorize, invert
 from torchbms.solvers.posterior import Factors, Posterior, Sensing
 

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from torchbms._tensors import power, untracked
-from torchbms.grid.relaxation import band_penalty
-from torchbms.grid.selection import BandMaxima
-from torchbms.grid.support_fit import gated_ridge
 from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.detection import Evidence, Residual, prices, propose
+from torchbms.pursuit.relaxation import band_penalty
+from torchbms.pursuit.selection import BandMaxima
+from torchbms.pursuit.support_fit import gated_ridge
 from torchbms.solvers.newton import factorize, solve
 from torchbms.solvers.posterior import Posterior
 

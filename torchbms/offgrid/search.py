@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchbms._batching import choose, iterate, update
 from torchbms._tensors import power, untracked
-from torchbms.grid.selection import BandMaxima
 from torchbms.offgrid.chart import Rays
 from torchbms.offgrid.detection import PROPOSALS, Evidence, Residual, prices, prune, trials
 from torchbms.offgrid.refine import refine
+from torchbms.pursuit.selection import BandMaxima
 from torchbms.solvers.posterior import Posterior
 
 # The search widens a prior that is narrower than this many times the noise in one gain.

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchbms._batching import update
 from torchbms._tensors import as_real
-from torchbms.grid.selection import BandMaxima
 from torchbms.offgrid.detection import Residual, detection_threshold
 from torchbms.offgrid.gates import shrink_marginal
 from torchbms.offgrid.refine import conclude
 from torchbms.offgrid.search import PathSearch
+from torchbms.pursuit.selection import BandMaxima
 from torchbms.solvers.posterior import Posterior, Sensing
 
 _MAX_PATHS, _MAX_ROUNDS, _FIT_STEPS, _FALSE_ALARM_RATE = 16, 6, 30, 0.1

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import torchbms as tb
 from tests.support import SYSTEMS, dense_operator, randn, rng, ula
-from torchbms.grid.bands import Bands
-from torchbms.grid.coherence import TIE
-from torchbms.grid.selection import BandMaxima, strongest
+from torchbms.pursuit.bands import Bands
+from torchbms.pursuit.coherence import TIE
+from torchbms.pursuit.selection import BandMaxima, strongest
 from torchbms.solvers.posterior import Sensing, Support
 
 

@@ -9,11 +9,11 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._batching import iterate
 from torchbms._tensors import untracked
-from torchbms.grid.bands import Bands
-from torchbms.grid.selection import BandMaxima, TopK
-from torchbms.grid.steps import grahtp_step, grasp_step
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
+from torchbms.pursuit.bands import Bands
+from torchbms.pursuit.selection import BandMaxima, TopK
+from torchbms.pursuit.steps import grahtp_step, grasp_step
 from torchbms.solvers.base import Estimate, Estimator, Solver, make_estimate
 from torchbms.solvers.posterior import Posterior, Sensing, Support
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchbms._tensors import power
-from torchbms.grid.bands import Bands
-from torchbms.grid.selection import BandMaxima, TopK
+from torchbms.pursuit.bands import Bands
+from torchbms.pursuit.selection import BandMaxima, TopK
 from torchbms.solvers.posterior import Support
 
 _MEMBERSHIP_WIDTH = 0.04  # in coherence

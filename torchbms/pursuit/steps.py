@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from torchbms._batching import choose, update
-from torchbms.grid.line_search import backtrack
-from torchbms.grid.selection import TopK
-from torchbms.grid.support_fit import fit_support
 from torchbms.physics.probit import Likelihood
+from torchbms.pursuit.line_search import backtrack
+from torchbms.pursuit.selection import TopK
+from torchbms.pursuit.support_fit import fit_support
 from torchbms.solvers.posterior import Posterior, Support
 
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchbms._batching import chunks, update
 from torchbms._tensors import free_to_read, power, untracked
-from torchbms.grid.bands import Bands
-from torchbms.grid.coherence import TIE
+from torchbms.pursuit.bands import Bands
+from torchbms.pursuit.coherence import TIE
 from torchbms.solvers.posterior import Support
 
 _FOLD = 8

@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 from torchbms import _checks
 from torchbms._precision import full_precision
-from torchbms.estimators.classical import BMSGraHTP, BMSGraSP, checked_eta
-from torchbms.grid.bands import Bands, fixed_widths
-from torchbms.grid.learned_scales import PathScales
-from torchbms.grid.relaxation import SoftBandMaxima
-from torchbms.grid.selection import BandMaxima, TopK
-from torchbms.grid.steps import grahtp_step, grasp_step
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
+from torchbms.pursuit.bands import Bands, fixed_widths
+from torchbms.pursuit.classical import BMSGraHTP, BMSGraSP, checked_eta
+from torchbms.pursuit.learned_scales import PathScales
+from torchbms.pursuit.relaxation import SoftBandMaxima
+from torchbms.pursuit.selection import BandMaxima, TopK
+from torchbms.pursuit.steps import grahtp_step, grasp_step
 from torchbms.solvers.base import Estimate, Estimator, Solver, make_estimate
 from torchbms.solvers.posterior import Posterior, Sensing, Support
 

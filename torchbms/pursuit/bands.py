@@ -8,11 +8,11 @@ from torch import Tensor
 from torchbms._batching import choose
 from torchbms._precision import full_precision
 from torchbms._tensors import free_to_read, untracked
-from torchbms.grid.coherence import TIE, Coherences, transmit_coherences
 from torchbms.physics.adc import OneBitADC
 from torchbms.physics.arrays import make_array
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Spreading
+from torchbms.pursuit.coherence import TIE, Coherences, transmit_coherences
 from torchbms.solvers.posterior import Sensing
 
 # Atoms less coherent than this are orthogonal up to rounding, and never share a band.
