@@ -5,17 +5,17 @@
 
 from torchbms import _moved  # noqa: F401
 from torchbms._version import __version__
+from torchbms.baselines.fista import FISTA
+from torchbms.baselines.gamp import BGGAMP
+from torchbms.baselines.lmmse import BussgangLMMSE
 from torchbms.channels.models import random_channels
 from torchbms.channels.paper import random_paths
 from torchbms.diagnosis.hardware_check import HardwareCheck, check_hardware
-from torchbms.estimators.fista import FISTA
-from torchbms.estimators.gamp import BGGAMP
-from torchbms.estimators.gridless import GridlessBMS
-from torchbms.estimators.lmmse import BussgangLMMSE
 from torchbms.estimators.neural import NeuralBMS
 from torchbms.estimators.plug_and_play import PlugAndPlay
 from torchbms.files.channels import ChannelFile
 from torchbms.files.checkpoint import load_pretrained, save_estimator
+from torchbms.gridless.gridless_bms import GridlessBMS
 from torchbms.messages.wiener import WienerDenoiser
 from torchbms.metrics.accuracy import cramer_rao_bound, nmse, nmse_db
 from torchbms.metrics.rate import achievable_rate

@@ -4,7 +4,7 @@ import torch
 
 import torchbms as tb
 from tests.support import dense_operator, draw, randn, rng, stacked_pilots
-from torchbms.offgrid.chart import Chart, Rays
+from torchbms.gridless.chart import Chart, Rays
 from torchbms.pursuit.line_search import backtrack
 from torchbms.pursuit.support_fit import fit_support
 from torchbms.solvers.posterior import Posterior, Sensing, Support

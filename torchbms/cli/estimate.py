@@ -18,10 +18,10 @@ from torchbms.cli.options import add_device, add_options, whole
 from torchbms.cli.parallel_blocks import BLOCK, estimate_blocks
 from torchbms.diagnosis.report import Report, report
 from torchbms.diagnosis.trial import Trials
-from torchbms.estimators.gridless import GridlessBMS
 from torchbms.files.capture import Capture
 from torchbms.files.output import ARRAY_SUFFIXES, check_output
 from torchbms.files.results import write_result
+from torchbms.gridless.gridless_bms import GridlessBMS
 from torchbms.methods import METHODS, parse_method
 from torchbms.metrics.accuracy import nmse
 from torchbms.physics.simulation import USUAL_ENERGY

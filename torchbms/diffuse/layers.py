@@ -12,6 +12,7 @@ from torchbms.diffuse.exact_step import through_the_adc
 from torchbms.diffuse.network import DRAFT, NUM_CONTEXT
 from torchbms.diffuse.paths_and_rest import Explainer, Known
 from torchbms.diffuse.weights import Weights
+from torchbms.gridless.chart import Rays
 from torchbms.messages.amplitude import (
     PowerPrior,
     calibrate,
@@ -22,7 +23,6 @@ from torchbms.messages.amplitude import (
 from torchbms.messages.gaussian import Message
 from torchbms.messages.loop import pseudo_samples
 from torchbms.messages.pilot_step import ORTHOGONAL
-from torchbms.offgrid.chart import Rays
 from torchbms.solvers.posterior import Posterior, Sensing
 
 

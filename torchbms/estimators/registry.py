@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from functools import partial
 
-from torchbms.estimators.fista import FISTA
-from torchbms.estimators.gamp import BGGAMP
-from torchbms.estimators.gridless import GridlessBMS
-from torchbms.estimators.lmmse import BussgangLMMSE
+from torchbms.baselines.fista import FISTA
+from torchbms.baselines.gamp import BGGAMP
+from torchbms.baselines.lmmse import BussgangLMMSE
 from torchbms.estimators.neural import NeuralBMS
+from torchbms.gridless.gridless_bms import GridlessBMS
 from torchbms.pursuit.classical import BMSGraHTP, BMSGraSP, GraHTP, GraSP
 from torchbms.pursuit.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
 from torchbms.solvers.base import Estimator

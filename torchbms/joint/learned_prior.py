@@ -12,9 +12,9 @@ from torch import Tensor
 from torchbms._tensors import energy, power
 from torchbms.diffuse.paths_and_rest import Explainer, Known
 from torchbms.diffuse.weights import LEAST_ETA, Weights
+from torchbms.gridless.chart import Rays
 from torchbms.messages.gaussian import Message
 from torchbms.messages.user_prior import UserPrior
-from torchbms.offgrid.chart import Rays
 from torchbms.physics.arrays import Array
 from torchbms.physics.few_bit import IdealADC
 from torchbms.physics.operator import MIMOOperator

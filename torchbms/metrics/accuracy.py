@@ -9,7 +9,7 @@ from torchbms import _checks
 from torchbms._batching import chunks, take
 from torchbms._precision import full_precision
 from torchbms._tensors import as_real, energy
-from torchbms.offgrid.chart import Chart, Rays
+from torchbms.gridless.chart import Chart, Rays
 from torchbms.physics.adc import ADC, ROOT2, OneBitADC
 from torchbms.physics.operator import AnyPaths, MIMOOperator
 

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchbms._batching import update
 from torchbms._tensors import as_real
-from torchbms.offgrid.detection import Residual, detection_threshold
-from torchbms.offgrid.gates import shrink_marginal
-from torchbms.offgrid.refine import conclude
-from torchbms.offgrid.search import PathSearch
+from torchbms.gridless.detection import Residual, detection_threshold
+from torchbms.gridless.gates import shrink_marginal
+from torchbms.gridless.refine import conclude
+from torchbms.gridless.search import PathSearch
 from torchbms.pursuit.selection import BandMaxima
 from torchbms.solvers.posterior import Posterior, Sensing
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchbms._tensors import power, untracked
-from torchbms.offgrid.chart import Rays
-from torchbms.offgrid.detection import Evidence, Residual, prices, propose
+from torchbms.gridless.chart import Rays
+from torchbms.gridless.detection import Evidence, Residual, prices, propose
 from torchbms.pursuit.relaxation import band_penalty
 from torchbms.pursuit.selection import BandMaxima
 from torchbms.pursuit.support_fit import gated_ridge

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchbms._batching import choose, iterate, update
 from torchbms._tensors import power, untracked
-from torchbms.offgrid.chart import Rays
-from torchbms.offgrid.detection import PROPOSALS, Evidence, Residual, prices, prune, trials
-from torchbms.offgrid.refine import refine
+from torchbms.gridless.chart import Rays
+from torchbms.gridless.detection import PROPOSALS, Evidence, Residual, prices, prune, trials
+from torchbms.gridless.refine import refine
 from torchbms.pursuit.selection import BandMaxima
 from torchbms.solvers.posterior import Posterior
 

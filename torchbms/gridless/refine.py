@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_complex, as_real, untracked
-from torchbms.offgrid.chart import Chart, Rays
-from torchbms.offgrid.detection import Residual
+from torchbms.gridless.chart import Chart, Rays
+from torchbms.gridless.detection import Residual
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.newton import (
     Slope,

@@ -5,8 +5,8 @@ import torch
 
 import torchbms as tb
 from tests.support import SHARED, draw, needs_shared, phases, rng, ula
-from torchbms.offgrid.chart import Rays
-from torchbms.offgrid.detection import _shadow, prices
+from torchbms.gridless.chart import Rays
+from torchbms.gridless.detection import _shadow, prices
 from torchbms.solvers.posterior import Sensing
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._batching import chunks, concatenate, take
 from torchbms._tensors import fingerprint, untracked
+from torchbms.baselines.lasso import LassoResult, solve_lasso
 from torchbms.channels.paper import random_paths
-from torchbms.grid.lasso import LassoResult, solve_lasso
 from torchbms.physics.adc import ADC, ROOT2
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import observe, seeded

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchbms import _checks
 from torchbms._tensors import untracked
-from torchbms.offgrid.detection import Residual, detection_threshold
-from torchbms.offgrid.gates import CANDIDATES, PathGates, shrink_marginal
-from torchbms.offgrid.refine import conclude
-from torchbms.offgrid.search import PathSearch
+from torchbms.gridless.detection import Residual, detection_threshold
+from torchbms.gridless.gates import CANDIDATES, PathGates, shrink_marginal
+from torchbms.gridless.refine import conclude
+from torchbms.gridless.search import PathSearch
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.users import Users

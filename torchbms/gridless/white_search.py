@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_complex, as_real, mean_power
-from torchbms.offgrid.chart import Rays
-from torchbms.offgrid.detection import PROPOSALS, Evidence, Residual, prices, prune, trials
-from torchbms.offgrid.refine import PathObjective
+from torchbms.gridless.chart import Rays
+from torchbms.gridless.detection import PROPOSALS, Evidence, Residual, prices, prune, trials
+from torchbms.gridless.refine import PathObjective
 from torchbms.physics.adc import ROOT2
 from torchbms.physics.probit import Likelihood
 from torchbms.pursuit.selection import BandMaxima

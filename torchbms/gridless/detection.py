@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbms._batching import run_steps
 from torchbms._tensors import needs_gradient, power, untracked
-from torchbms.offgrid.chart import Rays
+from torchbms.gridless.chart import Rays
 from torchbms.physics.probit import Likelihood
 from torchbms.pursuit.selection import BandMaxima
 from torchbms.solvers.newton import factorize, invert

@@ -130,5 +130,5 @@ def test_lmmse_for_long_pilots_solves_the_same_problem(system, kind, monkeypatch
     adc = ADCS[kind](system)
     estimator, signs = tb.BussgangLMMSE(system, 2, adc=adc), draw(system, 3, 10.0, adc=adc)[2]
     expected = estimator(signs, 10.0).channel
-    monkeypatch.setattr("torchbms.estimators.lmmse._MOST_EXACT_PILOTS", 0)
+    monkeypatch.setattr("torchbms.baselines.lmmse._MOST_EXACT_PILOTS", 0)
     torch.testing.assert_close(estimator(signs, 10.0).channel, expected)
