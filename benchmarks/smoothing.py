@@ -10,7 +10,7 @@ from torch.nn.functional import pixel_shuffle, pixel_unshuffle
 
 import torchbms as tb
 from torchbms.diffuse.network import Kernels, Opinion, PriorNetwork
-from torchbms.messages.angle_frame import Lattice
+from torchbms.ep.angle_frame import Lattice
 
 BEST = (2.0, 2.2, 16.0)
 

@@ -12,11 +12,9 @@ from torchbms.channels.models import random_channels
 from torchbms.channels.paper import random_paths
 from torchbms.diagnosis.hardware_check import HardwareCheck, check_hardware
 from torchbms.estimators.neural import NeuralBMS
-from torchbms.estimators.plug_and_play import PlugAndPlay
 from torchbms.files.channels import ChannelFile
 from torchbms.files.checkpoint import load_pretrained, save_estimator
 from torchbms.gridless.gridless_bms import GridlessBMS
-from torchbms.messages.wiener import WienerDenoiser
 from torchbms.metrics.accuracy import cramer_rao_bound, nmse, nmse_db
 from torchbms.metrics.rate import achievable_rate
 from torchbms.physics.adc import OneBitADC
@@ -33,6 +31,8 @@ from torchbms.physics.pilots import (
 )
 from torchbms.physics.simulation import normalize, observe
 from torchbms.physics.users import Users
+from torchbms.priors.plug_and_play import PlugAndPlay
+from torchbms.priors.wiener import WienerDenoiser
 from torchbms.pursuit.classical import BMSGraHTP, BMSGraSP, GraHTP, GraSP
 from torchbms.pursuit.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
 from torchbms.review.goodness_of_fit import MisfitWarning

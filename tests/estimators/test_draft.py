@@ -8,8 +8,8 @@ from tests.support import draw, rng, ula
 from torchbms.channels.standard import standard_channels
 from torchbms.diffuse.denoiser import Denoiser
 from torchbms.diffuse.network import FULL
-from torchbms.messages.gaussian import Message
-from torchbms.messages.loop import saturation
+from torchbms.ep.driver import saturation
+from torchbms.ep.messages import Message
 from torchbms.solvers.posterior import Posterior, Sensing
 
 OPERATOR = tb.FrontEnd(rx=32, tx=32, pilot_length=80).operator()

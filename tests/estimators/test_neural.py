@@ -5,12 +5,12 @@ import torch
 import torchbms as tb
 from tests.support import ROOT, SYSTEMS, draw, randn, rng, stacked_pilots, ula
 from torchbms.diffuse import network
+from torchbms.ep.amplitude import PowerPrior, calibrate
+from torchbms.ep.angle_frame import AngleFrame, Lattice
+from torchbms.ep.messages import Message
+from torchbms.ep.pilot_step import PilotStep
 from torchbms.estimators import neural
 from torchbms.gridless.chart import Chart, Rays
-from torchbms.messages.amplitude import PowerPrior, calibrate
-from torchbms.messages.angle_frame import AngleFrame, Lattice
-from torchbms.messages.gaussian import Message
-from torchbms.messages.pilot_step import PilotStep
 from torchbms.receiver import Receiver
 from torchbms.solvers.posterior import Posterior, Sensing
 

@@ -8,14 +8,14 @@ import torch
 import torchbms as tb
 from tests.receiver.slots import comb_frame
 from tests.support import randn, rng
+from torchbms.ep.messages import Message
 from torchbms.joint import scattering
 from torchbms.joint.equalizer import Equalizer
 from torchbms.joint.response import Expansion, time_basis
 from torchbms.joint.soft_pilots import SoftPilots
-from torchbms.joint.symbols import Constellation
 from torchbms.joint.whitening import Whitener
-from torchbms.messages.gaussian import Message
 from torchbms.physics.qam import all_symbols
+from torchbms.priors.constellation import Constellation
 
 ONE = torch.ones((), dtype=torch.float64)
 

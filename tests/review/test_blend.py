@@ -9,8 +9,8 @@ import torch
 import torchbms as tb
 from tests.support import draw, randn, rng
 from torchbms.cli import main
-from torchbms.messages.angle_frame import AngleFrame
-from torchbms.messages.pilot_step import PilotStep
+from torchbms.ep.angle_frame import AngleFrame
+from torchbms.ep.pilot_step import PilotStep
 from torchbms.review.white_estimate import WhitePrior
 from torchbms.solvers.posterior import Posterior, Sensing
 

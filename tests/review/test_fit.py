@@ -10,10 +10,10 @@ import torchbms as tb
 from benchmarks.fault_kinds import HELD_OUT, SEEN, Scene, iq_imbalance, shared_pilot
 from tests.support import ADCS, SYSTEMS, draw, randn, rng, stacked_pilots, ula
 from torchbms.cli import main
-from torchbms.messages.amplitude import PowerPrior
-from torchbms.messages.gaussian import Message
-from torchbms.messages.loop import belief_likelihood
-from torchbms.messages.row_space import RowSpace
+from torchbms.ep.amplitude import PowerPrior
+from torchbms.ep.driver import belief_likelihood
+from torchbms.ep.messages import Message
+from torchbms.ep.row_space import RowSpace
 from torchbms.review.leftovers import leftovers
 from torchbms.solvers.posterior import Posterior, Sensing
 

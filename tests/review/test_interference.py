@@ -6,7 +6,7 @@ import torch
 import torchbms as tb
 from benchmarks.cases import observed
 from tests.support import randn, rng
-from torchbms.messages.interference import Streams
+from torchbms.priors.interference import Streams
 from torchbms.review.goodness_of_fit import finding
 
 OPERATOR = tb.FrontEnd(rx=32, tx=8, pilot_length=48).operator()

@@ -8,7 +8,7 @@ import torchbms as tb
 from tests.support import randn, rng, ula
 from torchbms._tensors import phasor
 from torchbms.cli import main
-from torchbms.diffuse.site import _rician_gain
+from torchbms.priors.site import _rician_gain
 
 OPERATOR = tb.FrontEnd(rx=8, tx=16).operator()
 

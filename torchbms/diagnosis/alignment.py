@@ -10,9 +10,9 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._tensors import energy, phasor, power
 from torchbms.diagnosis.trial import Trials
+from torchbms.ep.row_space import RowSpace
 from torchbms.gridless.chart import Rays
 from torchbms.gridless.refine import refine
-from torchbms.messages.row_space import RowSpace
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Spreading

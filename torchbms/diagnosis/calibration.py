@@ -14,8 +14,11 @@ from torchbms.diagnosis.alignment import clearly_positive
 from torchbms.diagnosis.refit import OVERSTEP, Seen, nats, refitted
 from torchbms.diagnosis.trial import Trials
 from torchbms.diffuse.layers import State
-from torchbms.messages.amplitude import sample_slopes
-from torchbms.messages.autofocus import (
+from torchbms.ep.amplitude import sample_slopes
+from torchbms.physics.adc import ADC
+from torchbms.physics.impaired import AmplifiedADC
+from torchbms.physics.operator import MIMOOperator
+from torchbms.priors.autofocus import (
     ASKED,
     LEAST_CAPTURES,
     TAUGHT,
@@ -24,9 +27,6 @@ from torchbms.messages.autofocus import (
     proposed,
     refocused,
 )
-from torchbms.physics.adc import ADC
-from torchbms.physics.impaired import AmplifiedADC
-from torchbms.physics.operator import MIMOOperator
 
 _NUM_STEPS, _LONGEST_STEP = 4, 0.4
 _CONFIDENCE, _LEAST_NATS = 0.995, 1.0  # per capture

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbms._tensors import as_complex, as_real, energy, power
 from torchbms.diagnosis.trial import Trials
-from torchbms.messages.row_space import RowSpace
+from torchbms.ep.row_space import RowSpace
 from torchbms.physics.adc import ADC, ROOT2
 from torchbms.physics.impaired import ImpairedADC
 from torchbms.physics.operator import MIMOOperator

@@ -23,7 +23,7 @@ from torchbms.diagnosis.pilot_variants import Remedy, remedies, short_window
 from torchbms.diagnosis.refit import nats
 from torchbms.diagnosis.timing import Timing, skew_note, skewed_chains
 from torchbms.diagnosis.trial import SPOILED, Trials
-from torchbms.messages.row_space import RowSpace
+from torchbms.ep.row_space import RowSpace
 from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.operator import MIMOOperator
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import energy, power
-from torchbms.messages.angle_frame import AngleFrame
-from torchbms.messages.row_space import RowSpace
+from torchbms.ep.angle_frame import AngleFrame
+from torchbms.ep.row_space import RowSpace
 from torchbms.physics.few_bit import UniformADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Spreading

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbms._tensors import power
 from torchbms.diagnosis.trial import Trials
 from torchbms.diffuse.layers import Layers, State
-from torchbms.messages.loop import belief_likelihood
+from torchbms.ep.driver import belief_likelihood
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.probit import Likelihood

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbms._tensors import energy, power
 from torchbms.diagnosis.alignment import clearly_positive
 from torchbms.diagnosis.trial import SPOILED
-from torchbms.messages.row_space import RowSpace
+from torchbms.ep.row_space import RowSpace
 from torchbms.physics.operator import MIMOOperator
 
 _MOST_LAGS, _MOST_ENTRIES = 64, 2**20

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._tensors import energy
 from torchbms.diffuse.layers import Layers
+from torchbms.ep.amplitude import PowerPrior, first_belief
+from torchbms.ep.driver import pseudo_samples
+from torchbms.ep.messages import Message
 from torchbms.estimators.neural import NeuralBMS, scheduled
-from torchbms.messages.amplitude import PowerPrior, first_belief
-from torchbms.messages.gaussian import Message
-from torchbms.messages.loop import pseudo_samples
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import USUAL_ENERGY, USUAL_PATHS

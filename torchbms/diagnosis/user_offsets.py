@@ -11,7 +11,7 @@ from torchbms.diagnosis.alignment import LEAST_CYCLES, Alignment, turn_rates, tu
 from torchbms.diagnosis.refit import Seen, refitted
 from torchbms.diagnosis.trial import Trials
 from torchbms.diffuse.layers import State
-from torchbms.messages.row_space import RowSpace
+from torchbms.ep.row_space import RowSpace
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.users import Users

@@ -10,8 +10,8 @@ from torch.nn.functional import softplus
 from torchbms._batching import chunks, concatenate, take
 from torchbms._tensors import energy, power
 from torchbms.diffuse.network import PriorNetwork
-from torchbms.messages.angle_frame import AngleFrame
-from torchbms.messages.gaussian import Message
+from torchbms.ep.angle_frame import AngleFrame
+from torchbms.ep.messages import Message
 from torchbms.physics.operator import MIMOOperator
 
 

@@ -10,11 +10,11 @@ from torch import Tensor
 from torchbms._batching import update
 from torchbms._tensors import as_complex, as_real, energy, power
 from torchbms.diffuse.paths_and_rest import Fit, tracking
+from torchbms.ep.amplitude import OVERCONFIDENCE, PowerPrior, channel_energy, signal_power
+from torchbms.ep.driver import belief_likelihood, saturation
+from torchbms.ep.messages import Message
 from torchbms.gridless.chart import Chart, Rays
 from torchbms.gridless.white_search import damped
-from torchbms.messages.amplitude import OVERCONFIDENCE, PowerPrior, channel_energy, signal_power
-from torchbms.messages.gaussian import Message
-from torchbms.messages.loop import belief_likelihood, saturation
 from torchbms.solvers.newton import conjugate_gradients, factorize, solve
 from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.tangents import Tangents

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import mean_power, power
+from torchbms.ep.amplitude import energy_per_snr, signal_power
+from torchbms.ep.messages import Message
 from torchbms.gridless.chart import Rays
-from torchbms.messages.amplitude import energy_per_snr, signal_power
-from torchbms.messages.gaussian import Message
 from torchbms.solvers.posterior import Sensing
 
 #: The context tells no higher SNRs at one ADC apart.

@@ -15,7 +15,7 @@ from torchbms._tensors import energy, untracked
 from torchbms.diffuse.features import MOST_LOG_SNR
 from torchbms.diffuse.layers import Layers, State
 from torchbms.diffuse.progress import LARGE, Outlook, Progress, progress_inputs
-from torchbms.messages.amplitude import signal_power
+from torchbms.ep.amplitude import signal_power
 from torchbms.solvers.posterior import Posterior
 
 #: On smaller channels the calls take the time, and not the network.

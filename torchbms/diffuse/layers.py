@@ -12,17 +12,17 @@ from torchbms.diffuse.exact_step import through_the_adc
 from torchbms.diffuse.network import DRAFT, NUM_CONTEXT
 from torchbms.diffuse.paths_and_rest import Explainer, Known
 from torchbms.diffuse.weights import Weights
-from torchbms.gridless.chart import Rays
-from torchbms.messages.amplitude import (
+from torchbms.ep.amplitude import (
     PowerPrior,
     calibrate,
     first_belief,
     first_samples,
     signal_power,
 )
-from torchbms.messages.gaussian import Message
-from torchbms.messages.loop import pseudo_samples
-from torchbms.messages.pilot_step import ORTHOGONAL
+from torchbms.ep.driver import pseudo_samples
+from torchbms.ep.messages import Message
+from torchbms.ep.pilot_step import ORTHOGONAL
+from torchbms.gridless.chart import Rays
 from torchbms.solvers.posterior import Posterior, Sensing
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from torchbms.messages.angle_frame import Lattice
+from torchbms.ep.angle_frame import Lattice
 
 NUM_MAPS, NUM_CONTEXT, NUM_PATH_FEATURES = 4, 16, 4
 NUM_LAYERS = 10

@@ -12,13 +12,13 @@ from torchbms._tensors import energy, mean_power, power, untracked
 from torchbms.diffuse.denoiser import Denoiser, Rest
 from torchbms.diffuse.features import context_features, path_features
 from torchbms.diffuse.weights import LEAST_ETA, Weights
+from torchbms.ep.amplitude import channel_energy
+from torchbms.ep.driver import Noisy, exchange
+from torchbms.ep.messages import Denoised, Message
+from torchbms.ep.pilot_step import PilotStep
 from torchbms.gridless.chart import Rays
 from torchbms.gridless.detection import Evidence, detection_threshold
 from torchbms.gridless.white_search import evidence_of, gaussian_posterior, search_round
-from torchbms.messages.amplitude import channel_energy
-from torchbms.messages.gaussian import Denoised, Message
-from torchbms.messages.loop import Noisy, exchange
-from torchbms.messages.pilot_step import PilotStep
 from torchbms.pursuit.bands import Bands
 from torchbms.pursuit.relaxation import band_penalty
 from torchbms.pursuit.selection import BandMaxima

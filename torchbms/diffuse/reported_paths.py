@@ -11,13 +11,13 @@ from torchbms._batching import update
 from torchbms._tensors import power, untracked
 from torchbms.diffuse.layers import State
 from torchbms.diffuse.paths_and_rest import Explainer
+from torchbms.ep.angle_frame import AngleFrame
+from torchbms.ep.driver import pseudo_samples
+from torchbms.ep.messages import along
 from torchbms.gridless.chart import Rays
 from torchbms.gridless.detection import Residual, detection_threshold
 from torchbms.gridless.refine import PathObjective
 from torchbms.gridless.white_search import search_round
-from torchbms.messages.angle_frame import AngleFrame
-from torchbms.messages.gaussian import along
-from torchbms.messages.loop import pseudo_samples
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.newton import factorize, invert
 from torchbms.solvers.posterior import Posterior

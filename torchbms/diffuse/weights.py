@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchbms.diffuse.forecast import Forecast
 from torchbms.diffuse.network import FULL, NUM_LAYERS, PriorNetwork, Size
-from torchbms.diffuse.site import SitePrior
+from torchbms.priors.site import SitePrior
 
 LEAST_ETA = 0.25
 _START_KAPPA, _START_ETA = 0.85, 0.35

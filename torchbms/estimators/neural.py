@@ -16,13 +16,13 @@ from torchbms.diffuse.layers import Layers, State
 from torchbms.diffuse.network import DRAFT, NUM_LAYERS
 from torchbms.diffuse.progress import Progress
 from torchbms.diffuse.reported_paths import SharpPaths
-from torchbms.diffuse.site import LEAST_CHANNELS, SitePrior
 from torchbms.diffuse.weights import LEAST_ETA, Weights
-from torchbms.messages.interference import Interference
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import USUAL_PATHS, normalize
 from torchbms.physics.users import Users
+from torchbms.priors.interference import Interference
+from torchbms.priors.site import LEAST_CHANNELS, SitePrior
 from torchbms.pursuit.bands import fixed_widths
 from torchbms.review import goodness_of_fit as fit
 from torchbms.review.evidence import Candidates

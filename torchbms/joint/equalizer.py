@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbms.ep.driver import Noisy
+from torchbms.ep.messages import Message
 from torchbms.joint.response import Response, precision
-from torchbms.messages.gaussian import Message
-from torchbms.messages.loop import Noisy
 
 _LEAST_GAIN = 1e-9
 

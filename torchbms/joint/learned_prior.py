@@ -12,13 +12,13 @@ from torch import Tensor
 from torchbms._tensors import energy, power
 from torchbms.diffuse.paths_and_rest import Explainer, Known
 from torchbms.diffuse.weights import LEAST_ETA, Weights
+from torchbms.ep.messages import Message
 from torchbms.gridless.chart import Rays
-from torchbms.messages.gaussian import Message
-from torchbms.messages.user_prior import UserPrior
 from torchbms.physics.arrays import Array
 from torchbms.physics.few_bit import IdealADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Identity, Spreading
+from torchbms.priors.user_prior import UserPrior
 from torchbms.pursuit.bands import fixed_widths
 from torchbms.solvers.posterior import Sensing
 

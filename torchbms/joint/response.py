@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchbms.messages.gaussian import Message
+from torchbms.ep.messages import Message
 
 #: Takes values, and their axis of antennas.
 Filter = Callable[[Tensor, int], Tensor]

@@ -11,7 +11,7 @@ from torchbms._batching import choose, run_steps, update
 from torchbms.joint.rounds import Rounds, State
 from torchbms.joint.sampling import Given
 from torchbms.joint.whitening import Whitener
-from torchbms.messages.interference import SATURATED
+from torchbms.priors.interference import SATURATED
 
 #: Takes LLRs `[B, U, n]`, and returns what they become under the code.
 Decoder = Callable[[Tensor], Tensor]

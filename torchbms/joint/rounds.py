@@ -8,15 +8,15 @@ from torch import Tensor
 
 from torchbms._batching import update
 from torchbms._tensors import untracked
+from torchbms.ep.amplitude import calibrate
+from torchbms.ep.driver import Noisy, exchange
+from torchbms.ep.messages import Message
 from torchbms.joint.equalizer import Equalized, Equalizer
 from torchbms.joint.response import Expansion, Response, Table
 from torchbms.joint.sampling import Given, Sampled, Sampler
-from torchbms.joint.symbols import Constellation, Decided
 from torchbms.joint.tracking import Tracked, Tracker
 from torchbms.joint.whitening import Whitener
-from torchbms.messages.amplitude import calibrate
-from torchbms.messages.gaussian import Message
-from torchbms.messages.loop import Noisy, exchange
+from torchbms.priors.constellation import Constellation, Decided
 
 _MOST_KAPPA, _LEAST_KAPPA = 0.85, 0.4  # the fewer antennas per user, the more damping
 _NEAR_FAR = 8.0  # a ratio of powers

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, power
+from torchbms.ep.amplitude import PowerPrior, likeliest_power
+from torchbms.ep.driver import pseudo_samples
+from torchbms.ep.messages import Denoised, Message
 from torchbms.joint.response import Response, precision
-from torchbms.joint.symbols import Constellation
 from torchbms.joint.whitening import Whitener
-from torchbms.messages.amplitude import PowerPrior, likeliest_power
-from torchbms.messages.gaussian import Denoised, Message
-from torchbms.messages.loop import pseudo_samples
 from torchbms.physics.adc import ADC
 from torchbms.physics.probit import Likelihood
+from torchbms.priors.constellation import Constellation
 from torchbms.solvers.posterior import summed
 
 # Of the first guess of the SNR at one ADC. From a higher one, the first decisions are too sure.

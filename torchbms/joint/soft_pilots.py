@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import power
+from torchbms.ep.messages import Message, along
 from torchbms.joint.response import Expansion, precision
 from torchbms.joint.whitening import Whitener
-from torchbms.messages.gaussian import Message, along
 
 _LEAST_ENERGY = 1e-12
 _MARGIN = 3.0  # standard deviations

@@ -7,9 +7,9 @@ from torch.nn.functional import pad
 
 from torchbms._batching import choose
 from torchbms._tensors import power, untracked
+from torchbms.ep.messages import Message
 from torchbms.joint.response import Response, precision
-from torchbms.messages.gaussian import Message
-from torchbms.messages.interference import Streams
+from torchbms.priors.interference import Streams
 
 
 class Whitener(NamedTuple):

@@ -16,18 +16,18 @@ from torchbms._precision import full_precision
 from torchbms._tensors import free_to_read, needs_gradient, on_device, untracked
 from torchbms.diffuse.weights import Weights
 from torchbms.estimators.neural import NeuralBMS
-from torchbms.estimators.plug_and_play import PlugAndPlay
 from torchbms.joint.learned_prior import Correction, LearnedPrior, OwnPrior, Segment
 from torchbms.joint.round_schedule import CERTAIN, FIRST_LEARNED, Decoder, Schedule
 from torchbms.joint.rounds import Rounds
 from torchbms.joint.sampling import Sampler
-from torchbms.joint.symbols import Constellation
 from torchbms.joint.tracking import Tracker
-from torchbms.messages.user_prior import Denoiser, UserPrior
-from torchbms.messages.wiener import Covariance
 from torchbms.physics.adc import ADC, ROOT2, OneBitADC
 from torchbms.physics.arrays import ULA, Array
 from torchbms.physics.frame import Frame
+from torchbms.priors.constellation import Constellation
+from torchbms.priors.plug_and_play import PlugAndPlay
+from torchbms.priors.user_prior import Denoiser, UserPrior
+from torchbms.priors.wiener import Covariance
 from torchbms.solvers.base import Estimator
 from torchbms.solvers.execution import lean, remembered
 from torchbms.solvers.gatherable import gatherable

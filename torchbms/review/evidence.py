@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchbms._tensors import as_real, energy, power, untracked
 from torchbms.diffuse.layers import Layers, State
-from torchbms.messages.amplitude import PowerPrior, energy_per_snr
-from torchbms.messages.angle_frame import AngleFrame
-from torchbms.messages.gaussian import Message
-from torchbms.messages.loop import pseudo_noise, pseudo_samples_of
-from torchbms.messages.row_space import RowSpace
+from torchbms.ep.amplitude import PowerPrior, energy_per_snr
+from torchbms.ep.angle_frame import AngleFrame
+from torchbms.ep.driver import pseudo_noise, pseudo_samples_of
+from torchbms.ep.messages import Message
+from torchbms.ep.row_space import RowSpace
 from torchbms.physics.probit import Likelihood
 from torchbms.physics.simulation import USUAL_PATHS
 from torchbms.physics.users import Users

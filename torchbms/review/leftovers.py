@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, energy, power
-from torchbms.messages.amplitude import PowerPrior, signal_power
-from torchbms.messages.gaussian import Message
-from torchbms.messages.loop import pseudo_samples_of
-from torchbms.messages.row_space import RowSpace
+from torchbms.ep.amplitude import PowerPrior, signal_power
+from torchbms.ep.driver import pseudo_samples_of
+from torchbms.ep.messages import Message
+from torchbms.ep.row_space import RowSpace
 from torchbms.physics.arrays import Array
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.posterior import Posterior, Sensing

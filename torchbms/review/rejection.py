@@ -9,10 +9,10 @@ from torch import Tensor
 from torchbms._batching import iterate
 from torchbms._tensors import energy, power, untracked
 from torchbms.diffuse.layers import Layers, State
-from torchbms.messages.amplitude import PowerPrior, calibrate, signal_power
-from torchbms.messages.gaussian import Message
-from torchbms.messages.interference import Interference, Streams
-from torchbms.messages.loop import pseudo_samples
+from torchbms.ep.amplitude import PowerPrior, calibrate, signal_power
+from torchbms.ep.driver import pseudo_samples
+from torchbms.ep.messages import Message
+from torchbms.priors.interference import Interference, Streams
 from torchbms.solvers.posterior import Posterior
 
 _FIRST_STEPS, _LEAST_LAYERS, _KAPPA = 4, 4, 0.7

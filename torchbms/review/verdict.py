@@ -12,11 +12,11 @@ from torchbms._tensors import energy, power
 from torchbms.diffuse.layer_schedule import Schedule
 from torchbms.diffuse.layers import State
 from torchbms.diffuse.reported_paths import Found, SharpPaths
-from torchbms.diffuse.site import SitePrior
-from torchbms.messages.gaussian import Denoised, Message
-from torchbms.messages.interference import SATURATED
-from torchbms.messages.loop import belief_likelihood
+from torchbms.ep.driver import belief_likelihood
+from torchbms.ep.messages import Denoised, Message
 from torchbms.physics.users import Users
+from torchbms.priors.interference import SATURATED
+from torchbms.priors.site import SitePrior
 from torchbms.review import goodness_of_fit as fit
 from torchbms.review.evidence import SATURATION, Candidates, Estimates, Evidence
 from torchbms.review.judge import Blend, Judge

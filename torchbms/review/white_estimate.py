@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchbms._batching import update
 from torchbms._tensors import as_complex, as_real
-from torchbms.messages.amplitude import first_samples
-from torchbms.messages.gaussian import Message
-from torchbms.messages.pilot_step import PilotStep
+from torchbms.ep.amplitude import first_samples
+from torchbms.ep.messages import Message
+from torchbms.ep.pilot_step import PilotStep
 from torchbms.solvers.newton import factorize, invert
 from torchbms.solvers.posterior import Posterior, Sensing
 

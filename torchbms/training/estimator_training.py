@@ -10,12 +10,12 @@ from torch import Tensor, nn
 
 from torchbms._precision import full_precision
 from torchbms._tensors import energy, power
-from torchbms.diffuse.site import LEAST_CHANNELS
 from torchbms.estimators.neural import NeuralBMS
 from torchbms.files.checkpoint import load_pretrained, read_description
 from torchbms.metrics.accuracy import nmse
 from torchbms.physics.pilots import LearnablePilots
 from torchbms.physics.simulation import observe
+from torchbms.priors.site import LEAST_CHANNELS
 from torchbms.solvers.base import Estimate, Estimator
 from torchbms.training.data import Batch, ChannelDataModule
 from torchbms.training.layer_loss import layered_loss

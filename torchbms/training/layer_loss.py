@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchbms._precision import full_precision
 from torchbms._tensors import energy, power
+from torchbms.ep.angle_frame import AngleFrame
 from torchbms.estimators.neural import NeuralBMS, Stage
-from torchbms.messages.angle_frame import AngleFrame
 from torchbms.metrics.accuracy import nmse
 
 _FORECAST_WEIGHT, _MAP_WEIGHT = 0.04, 0.3

@@ -12,11 +12,11 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from torchbms import _checks
 from torchbms._tensors import on_host
 from torchbms.estimators.neural import NeuralBMS
-from torchbms.estimators.plug_and_play import PlugAndPlay
-from torchbms.messages.user_prior import UserPrior
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import seeded
+from torchbms.priors.plug_and_play import PlugAndPlay
+from torchbms.priors.user_prior import UserPrior
 from torchbms.receiver.joint_receiver import JointReceiver
 from torchbms.receiver.uplink import Slots, Uplink
 from torchbms.solvers.base import Estimator

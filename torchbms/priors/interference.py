@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import energy, power, untracked
-from torchbms.messages.gaussian import Denoised, Message
-from torchbms.messages.row_space import RowSpace
+from torchbms.ep.messages import Denoised, Message
+from torchbms.ep.row_space import RowSpace
 
 #: Interference flips signs. Where an ADC's pseudo-noise is this large, the belief predicts nearly
 #: all of them, and what it leaves is distortion.

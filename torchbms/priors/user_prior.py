@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from torchbms import _checks
 from torchbms._tensors import as_real, free_to_read, phasor
-from torchbms.messages.gaussian import Denoised, Message, along
-from torchbms.messages.wiener import Covariance, WienerDenoiser
+from torchbms.ep.messages import Denoised, Message, along
 from torchbms.physics.simulation import USUAL_ENERGY
+from torchbms.priors.wiener import Covariance, WienerDenoiser
 
 #: Takes channels `[B, M, C]` in white noise, and its power in one entry `[B]`. It returns their
 #: estimates, or those and the mean squared error of an entry, `[B]`.

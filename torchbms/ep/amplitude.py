@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, mean_power
-from torchbms.messages.gaussian import Message, along
-from torchbms.messages.loop import Observed, belief_likelihood, pseudo_samples_of
+from torchbms.ep.driver import Observed, belief_likelihood, pseudo_samples_of
+from torchbms.ep.messages import Message, along
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.posterior import Posterior, Sensing
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real
-from torchbms.messages.gaussian import Message, along
+from torchbms.ep.messages import Message, along
 from torchbms.physics.probit import Likelihood
 
 Found = TypeVar("Found", covariant=True)

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import power
-from torchbms.messages.angle_frame import AngleFrame
-from torchbms.messages.gaussian import Denoised, Message
-from torchbms.messages.loop import Noisy
+from torchbms.ep.angle_frame import AngleFrame
+from torchbms.ep.driver import Noisy
+from torchbms.ep.messages import Denoised, Message
 from torchbms.solvers.newton import factorize, invert
 from torchbms.solvers.posterior import Sensing
 

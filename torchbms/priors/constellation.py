@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_complex, as_real, power
-from torchbms.joint.carrier import Carriers
-from torchbms.messages.gaussian import Denoised, Message
-from torchbms.messages.loop import Noisy
+from torchbms.ep.driver import Noisy
+from torchbms.ep.messages import Denoised, Message
 from torchbms.physics.frame import Frame
 from torchbms.physics.qam import modulate
+from torchbms.priors.carrier import Carriers
 
 _LEAST_LOG_ODDS = -30.0  # smaller probabilities are soon subnormal, which is slow
 _SHARES = (1e-4, 0.95)

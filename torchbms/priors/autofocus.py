@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import energy, phasor, power
-from torchbms.messages.angle_frame import AngleFrame
-from torchbms.messages.row_space import RowSpace
+from torchbms.ep.angle_frame import AngleFrame
+from torchbms.ep.row_space import RowSpace
 from torchbms.physics.arrays import Array
 from torchbms.physics.operator import MIMOOperator
 

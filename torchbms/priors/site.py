@@ -17,9 +17,9 @@ from torch.nn.functional import pad
 
 from torchbms._precision import full_precision
 from torchbms._tensors import as_complex, as_real, energy, power
-from torchbms.messages.autofocus import gains_of_channels
-from torchbms.messages.gaussian import Denoised, Message
+from torchbms.ep.messages import Denoised, Message
 from torchbms.physics.operator import MIMOOperator
+from torchbms.priors.autofocus import gains_of_channels
 
 LEAST_CHANNELS = 4
 #: The buffers that checkpoints before version 3 lack.

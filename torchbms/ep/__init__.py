@@ -1,0 +1,1 @@
+"""Expectation propagation between an ADC, a measurement and a prior, for any of each."""

@@ -1,1 +1,0 @@
-"""Expectation propagation between an ADC, a linear mixing and a prior, for any of each."""
