@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pixel_shuffle, pixel_unshuffle
 
 import torchbms as tb
-from torchbms.diffuse.network import Kernels, Opinion, PriorNetwork
 from torchbms.ep.angle_frame import Lattice
+from torchbms.neural.network import Kernels, Opinion, PriorNetwork
 
 BEST = (2.0, 2.2, 16.0)
 

@@ -18,7 +18,7 @@ from torch import Tensor
 
 import torchbms as tb
 from torchbms.channels.clusters import KINDS
-from torchbms.review import evidence
+from torchbms.neural import evidence
 from torchbms.training.random_front_ends import random_front_end
 
 SIZES: tuple[dict[str, Any], ...] = (

@@ -15,10 +15,10 @@ from tqdm import tqdm
 
 import torchbms as tb
 from torchbms._tensors import mean_power
-from torchbms.diffuse.layer_schedule import LEAST_DRAFTED_ENTRIES
-from torchbms.diffuse.network import DRAFT
-from torchbms.diffuse.weights import Weights
-from torchbms.estimators.neural import scheduled
+from torchbms.neural.layer_schedule import LEAST_DRAFTED_ENTRIES
+from torchbms.neural.network import DRAFT
+from torchbms.neural.neural_bms import scheduled
+from torchbms.neural.weights import Weights
 from torchbms.training import ChannelDataModule
 from torchbms.training.layer_loss import layered_loss
 from torchbms.training.optimizer import RotatedAdam

@@ -15,8 +15,8 @@ from torch.utils import _pytree
 from tqdm import tqdm
 
 from torchbms._batching import concatenate, take
-from torchbms.review.evidence import STATED
-from torchbms.review.judge import SIZES, Blend, Judge
+from torchbms.neural.evidence import STATED
+from torchbms.neural.judge import SIZES, Blend, Judge
 
 _BLOCK, _BATCH, _HELD_OUT = 50, 512, 10  # every tenth front end is not trained on
 _TAIL, _HEAVY_TAIL = 30.0, 0.7  # degrees of freedom of the blend's loss

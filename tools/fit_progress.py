@@ -16,9 +16,9 @@ from tqdm import tqdm
 
 import torchbms as tb
 from torchbms._tensors import energy
-from torchbms.diffuse.layers import Layers, State
-from torchbms.diffuse.progress import Progress, progress_inputs
-from torchbms.estimators.neural import scheduled
+from torchbms.neural.layers import Layers, State
+from torchbms.neural.neural_bms import scheduled
+from torchbms.neural.progress import Progress, progress_inputs
 from torchbms.solvers.posterior import Posterior
 
 _BLOCK, _BATCH, _HELD_OUT = 100, 512, 0.1

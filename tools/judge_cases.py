@@ -12,8 +12,8 @@ import torchbms as tb
 from torchbms._tensors import as_real, energy
 from torchbms.channels.clusters import KINDS
 from torchbms.channels.models import spread
+from torchbms.neural.evidence import Evidence
 from torchbms.physics.adc import ROOT2
-from torchbms.review.evidence import Evidence
 from torchbms.solvers.posterior import Posterior
 from torchbms.training.random_front_ends import random_front_end
 

@@ -10,13 +10,14 @@ from torchbms.baselines.gamp import BGGAMP
 from torchbms.baselines.lmmse import BussgangLMMSE
 from torchbms.channels.models import random_channels
 from torchbms.channels.paper import random_paths
-from torchbms.diagnosis.hardware_check import HardwareCheck, check_hardware
-from torchbms.estimators.neural import NeuralBMS
+from torchbms.diagnostics.goodness_of_fit import MisfitWarning
+from torchbms.diagnostics.hardware.hardware_check import HardwareCheck, check_hardware
 from torchbms.files.channels import ChannelFile
 from torchbms.files.checkpoint import load_pretrained, save_estimator
 from torchbms.gridless.gridless_bms import GridlessBMS
 from torchbms.metrics.accuracy import cramer_rao_bound, nmse, nmse_db
 from torchbms.metrics.rate import achievable_rate
+from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.physics.adc import OneBitADC
 from torchbms.physics.arrays import ULA, UPA
 from torchbms.physics.few_bit import FewBitADC, IdealADC, UniformADC
@@ -35,7 +36,6 @@ from torchbms.priors.plug_and_play import PlugAndPlay
 from torchbms.priors.wiener import WienerDenoiser
 from torchbms.pursuit.classical import BMSGraHTP, BMSGraSP, GraHTP, GraSP
 from torchbms.pursuit.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
-from torchbms.review.goodness_of_fit import MisfitWarning
 from torchbms.solvers.base import Estimate, Estimator
 
 __all__ = [

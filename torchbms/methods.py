@@ -14,10 +14,10 @@ from typing import Any
 from torch import nn
 
 from torchbms import _checks, _text
-from torchbms.estimators.registry import READY
 from torchbms.files.checkpoint import load_pretrained, locate
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
+from torchbms.registry import READY
 
 Factory = Callable[..., nn.Module]
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._tensors import as_complex, as_real, power
 from torchbms.cli.options import add_hardware, front_end, whole
-from torchbms.diagnosis.hardware_check import HardwareCheck, check_hardware
-from torchbms.diagnosis.noise_level import input_power, noise_power
+from torchbms.diagnostics.hardware.hardware_check import HardwareCheck, check_hardware
+from torchbms.diagnostics.hardware.noise_level import input_power, noise_power
 from torchbms.files.capture import Capture, read_capture
 from torchbms.files.stored_hardware import (
     WIDEBAND_ARRAYS,

@@ -16,8 +16,9 @@ from torchbms._tensors import as_real, energy
 from torchbms.cli.capture_flags import add_reading, corrected, read
 from torchbms.cli.options import add_device, add_options, whole
 from torchbms.cli.parallel_blocks import BLOCK, estimate_blocks
-from torchbms.diagnosis.report import Report, report
-from torchbms.diagnosis.trial import Trials
+from torchbms.diagnostics.goodness_of_fit import MisfitWarning, joined
+from torchbms.diagnostics.hardware.report import Report, report
+from torchbms.diagnostics.hardware.trial import Trials
 from torchbms.files.capture import Capture
 from torchbms.files.output import ARRAY_SUFFIXES, check_output
 from torchbms.files.results import write_result
@@ -25,7 +26,6 @@ from torchbms.gridless.gridless_bms import GridlessBMS
 from torchbms.methods import METHODS, parse_method
 from torchbms.metrics.accuracy import nmse
 from torchbms.physics.simulation import USUAL_ENERGY
-from torchbms.review.goodness_of_fit import MisfitWarning, joined
 from torchbms.solvers.base import Estimate
 
 

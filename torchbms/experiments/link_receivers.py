@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from torchbms import _checks, _text
 from torchbms._tensors import phasor
-from torchbms.estimators.neural import NeuralBMS
 from torchbms.experiments.plots import KNOWN_CHANNEL
 from torchbms.experiments.sionna_receiver import Stock
 from torchbms.files.checkpoint import load_pretrained
+from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import USUAL_ENERGY

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchbms import _checks
 from torchbms._tensors import as_complex, as_real
-from torchbms.estimators.registry import TRAINABLE
 from torchbms.files.output import atomic, check_version
 from torchbms.files.stored_hardware import (
     describe_hardware,
@@ -24,6 +23,7 @@ from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.pilots import dft_pilots, zadoff_chu_pilots
 from torchbms.priors.site import LATER_PARTS
+from torchbms.registry import TRAINABLE
 from torchbms.solvers.base import Estimator
 from torchbms.solvers.shipped import PRETRAINED, shipped_path
 

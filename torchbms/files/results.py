@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchbms.diagnosis.hardware_check import HardwareCheck
+from torchbms.diagnostics.hardware.hardware_check import HardwareCheck
 from torchbms.files.output import write_arrays
 from torchbms.files.stored_hardware import format_version
 from torchbms.physics.operator import MIMOOperator

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import energy, power
-from torchbms.diffuse.paths_and_rest import Explainer, Known
-from torchbms.diffuse.weights import LEAST_ETA, Weights
 from torchbms.ep.messages import Message
 from torchbms.gridless.chart import Rays
+from torchbms.neural.paths_and_rest import Explainer, Known
+from torchbms.neural.weights import LEAST_ETA, Weights
 from torchbms.physics.arrays import Array
 from torchbms.physics.few_bit import IdealADC
 from torchbms.physics.operator import MIMOOperator

@@ -9,19 +9,19 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._batching import iterate
 from torchbms._tensors import energy, untracked
+from torchbms.diagnostics import goodness_of_fit as fit
+from torchbms.diagnostics.leftovers import leftovers
 from torchbms.ep.amplitude import PowerPrior, calibrate
 from torchbms.ep.angle_frame import AngleFrame
 from torchbms.ep.driver import Noisy, belief_likelihood, exchange, pseudo_samples, saturation
 from torchbms.ep.messages import Message
 from torchbms.ep.pilot_step import PilotStep
 from torchbms.ep.row_space import RowSpace
+from torchbms.neural.judge import Judge
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.priors.user_prior import Denoiser, UserPrior
 from torchbms.priors.wiener import Covariance
-from torchbms.review import goodness_of_fit as fit
-from torchbms.review.judge import Judge
-from torchbms.review.leftovers import leftovers
 from torchbms.solvers.base import Estimate, Estimator, Solver, make_estimate
 from torchbms.solvers.posterior import Posterior, Sensing
 from torchbms.solvers.shipped import shipped_tensors

@@ -14,13 +14,13 @@ from torchbms._batching import chunks, collect, map_tensors, take
 from torchbms._memory import keep_freed_blocks
 from torchbms._precision import full_precision
 from torchbms._tensors import free_to_read, needs_gradient, on_device, untracked
-from torchbms.diffuse.weights import Weights
-from torchbms.estimators.neural import NeuralBMS
 from torchbms.joint.learned_prior import Correction, LearnedPrior, OwnPrior, Segment
 from torchbms.joint.round_schedule import CERTAIN, FIRST_LEARNED, Decoder, Schedule
 from torchbms.joint.rounds import Rounds
 from torchbms.joint.sampling import Sampler
 from torchbms.joint.tracking import Tracker
+from torchbms.neural.neural_bms import NeuralBMS
+from torchbms.neural.weights import Weights
 from torchbms.physics.adc import ADC, ROOT2, OneBitADC
 from torchbms.physics.arrays import ULA, Array
 from torchbms.physics.frame import Frame

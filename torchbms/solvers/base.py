@@ -14,11 +14,11 @@ from torchbms import _checks
 from torchbms._batching import map_tensors, take
 from torchbms._precision import full_precision
 from torchbms._tensors import free_to_read, needs_gradient, on_device, power, untracked
+from torchbms.diagnostics.goodness_of_fit import before_rejection, complaint, finding
 from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.operator import AnyPaths, MIMOOperator, Paths, WidebandPaths
 from torchbms.physics.taps import frequency_response
 from torchbms.pursuit.selection import strongest
-from torchbms.review.goodness_of_fit import before_rejection, complaint, finding
 from torchbms.solvers.execution import remembered, solve_in_chunks
 from torchbms.solvers.gatherable import gatherable
 from torchbms.solvers.gradients import check_transforms

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from torchbms._precision import full_precision
 from torchbms._tensors import energy, power
-from torchbms.estimators.neural import NeuralBMS
 from torchbms.files.checkpoint import load_pretrained, read_description
 from torchbms.metrics.accuracy import nmse
+from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.physics.pilots import LearnablePilots
 from torchbms.physics.simulation import observe
 from torchbms.priors.site import LEAST_CHANNELS

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchbms._precision import full_precision
 from torchbms._tensors import energy, power
 from torchbms.ep.angle_frame import AngleFrame
-from torchbms.estimators.neural import NeuralBMS, Stage
 from torchbms.metrics.accuracy import nmse
+from torchbms.neural.neural_bms import NeuralBMS, Stage
 
 _FORECAST_WEIGHT, _MAP_WEIGHT = 0.04, 0.3
 _SETTLED_SHARE = 0.7

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from torchbms import _checks
-from torchbms.estimators.registry import TRAINABLE
 from torchbms.files.checkpoint import learned_pilots, load_pretrained
 from torchbms.joint.round_schedule import FIRST_LEARNED
 from torchbms.physics.front_end import FrontEnd
@@ -14,6 +13,7 @@ from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.pilots import LearnablePilots
 from torchbms.receiver.joint_receiver import JointReceiver, check_options
 from torchbms.receiver.uplink import Uplink
+from torchbms.registry import TRAINABLE
 from torchbms.solvers.base import Estimator
 
 _DEFAULT_OPTIONS: dict[str, dict[str, Any]] = {

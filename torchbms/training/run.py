@@ -9,8 +9,8 @@ import lightning
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from torchbms.estimators.neural import NeuralBMS
 from torchbms.files.checkpoint import EXPORT_NAME, save_estimator
+from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.training.batch_stream import StreamedDataModule
 from torchbms.training.data import ChannelDataModule
 from torchbms.training.scored_module import Diverged, ScoredModule

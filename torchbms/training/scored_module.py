@@ -9,8 +9,8 @@ from torch import Tensor
 from torchmetrics import MeanMetric
 
 from torchbms import _checks
-from torchbms.estimators.neural import NeuralBMS
 from torchbms.files.checkpoint import SAVABLE, has_finite_weights, pack
+from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.physics.simulation import observe
 from torchbms.solvers.base import Estimator
 from torchbms.training.data import Batch

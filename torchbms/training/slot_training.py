@@ -11,7 +11,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torchbms import _checks
 from torchbms._tensors import on_host
-from torchbms.estimators.neural import NeuralBMS
+from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import seeded

@@ -1,1 +1,0 @@
-"""What the samples say about the hardware and about an estimate, without the true channel."""

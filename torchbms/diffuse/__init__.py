@@ -1,1 +1,0 @@
-"""Channels that are not sparse: paths and a learned prior, in the loop of `messages`."""

@@ -1,1 +1,0 @@
-"""Channel estimators: each is an `nn.Module` from samples to an `Estimate`."""

@@ -1,0 +1,1 @@
+"""NeuralBMS: its network, layers and drafts, the blend of its estimates, and its forecast."""

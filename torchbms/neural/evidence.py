@@ -1,0 +1,217 @@
+"""Three estimates of a channel, and all that the judge is told about them.
+
+The shipped judge fits exactly these facts, in this order.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbms._tensors import as_real, energy, power, untracked
+from torchbms.diagnostics.leftovers import Leftovers, leftovers
+from torchbms.ep.amplitude import PowerPrior, energy_per_snr
+from torchbms.ep.angle_frame import AngleFrame
+from torchbms.ep.driver import pseudo_noise, pseudo_samples_of
+from torchbms.ep.messages import Message
+from torchbms.ep.row_space import RowSpace
+from torchbms.neural.layers import Layers, State
+from torchbms.neural.sparse_estimate import SparsePrior
+from torchbms.neural.white_estimate import White, WhitePrior
+from torchbms.physics.probit import Likelihood
+from torchbms.physics.simulation import USUAL_PATHS
+from torchbms.physics.users import Users
+from torchbms.solvers.posterior import Posterior, Sensing
+
+NUM_FACTS = 26
+# Among them: whether the ADC is blind to power, twice the share that the pilots hide, twice the
+# root of that which they alias, whether a scale is expected, and a third of the log of the noise
+# of a pseudo-sample.
+BLIND, UNLIT, ALIASED, STATED, SATURATION = 5, 6, 7, 8, 10
+_MOST_PROBES = 64
+# The share of diffuse power up to which paths alone are tried: below this many entries, and above.
+_SMALL, _MOST_DIFFUSE = 256, (0.3, 0.02)
+_MOST_PATHS = 8
+
+
+class Evidence(NamedTuple):
+    """About the estimates of the layers, of a white prior and of a sparse one, in this order.
+
+    Attributes:
+        gram: Their real inner products over the expected |H|², `[B, 3, 3]` in float64.
+        hidden_gram: Those of their parts that the pilots do not light.
+        facts: `[B, NUM_FACTS]`.
+        distance: The log of the layers' amplitude over the expected one, `[B]`.
+        pull: The precision of that expectation, over that of the fitted amplitude.
+        nmse: What message passing makes of the error, for the first two: `[B, 2]`.
+        claims: What the layers forecast, how sure they are, and the paths' own error, `[B, 3]`.
+        searched: Whether there is a sparse estimate, `[B]`.
+        leftovers: Of the layers' belief.
+    """
+
+    gram: Tensor
+    hidden_gram: Tensor
+    facts: Tensor
+    distance: Tensor
+    pull: Tensor
+    nmse: Tensor
+    claims: Tensor
+    searched: Tensor
+    leftovers: Leftovers
+
+
+class Estimates(NamedTuple):
+    """`[B, 3, M, C]` in the units of the signal, their hidden parts, and the expected |H|²."""
+
+    channels: Tensor
+    hidden: Tensor | None
+    expected: Tensor
+    white: White
+
+    def grams(self) -> tuple[Tensor, Tensor]:
+        """Of the channels, and of their hidden parts."""
+        whole = self._gram(self.channels)
+        return whole, torch.zeros_like(whole) if self.hidden is None else self._gram(self.hidden)
+
+    def _gram(self, channels: Tensor) -> Tensor:
+        rows = as_real(channels).flatten(2).double()
+        return rows @ rows.mT / self.expected[:, None, None]
+
+
+class Candidates:
+    """Makes the three estimates, for one operator and ADC.
+
+    Only a `thorough` one runs the steps whose number varies.
+    """
+
+    def __init__(self, layers: Layers, sensing: Sensing, thorough: bool) -> None:
+        self.expected_paths, self.thorough = layers.expected_paths, thorough
+        self.space, explain = RowSpace(sensing.operator, sensing.may_sync), layers.explain
+        self.white = WhitePrior(sensing, explain.pilot_step, thorough)
+        self.sparse = SparsePrior(sensing, explain.selection(0))
+        self.system = _system_facts(sensing, self.space, explain.denoise.frame)
+
+    def __call__(
+        self, posterior: Posterior, state: State, terms: Likelihood, least_error: Tensor
+    ) -> tuple[Estimates, Evidence]:
+        """For the layers' last state, its likelihood, and the least squared error of its paths."""
+        operator, belief = posterior.sensing.operator, state.belief
+        prior = PowerPrior.of(posterior, self.expected_paths)
+        per_snr, size = energy_per_snr(posterior.sensing), energy(state.channel) + 1e-20
+        # The estimate counts and not the belief's mean: on few samples the two drift apart.
+        implied = size / per_snr + belief.variance
+        snr = prior.centre if prior.is_stated else implied
+        expected, distance = snr * per_snr, (implied / snr).log() / 2
+        with untracked():
+            left = leftovers(posterior, belief, terms, prior, self.space)
+
+        rays = state.rays
+        sharp = operator.channel(operator.paths(rays.gains * state.shrinkage, rays.directions))
+        diffuse = energy(state.channel - sharp) / size
+        per_path = expected / (posterior.amplitude**2 * (self.expected_paths or USUAL_PATHS))
+        white = self.white(posterior, snr)
+        wanted = _may_be_sparse(state, diffuse) if self.thorough else None
+        sparse = self.sparse(posterior._replace(prior_variance=per_path), state.channel, wanted)
+        own = self._consistent(state.channel, pseudo_samples_of(terms, belief))
+        channels = torch.stack([own, white.channel, sparse.channel], 1)
+        hidden = None if self.space.is_orthogonal else self.space.hidden(channels)
+        estimates = Estimates(channels, hidden, expected, white)
+
+        of_amplitude, total = state.amplitude_variance(), 2 * belief.mean[0].numel()
+        noise = pseudo_noise(terms, belief)
+        facts = [
+            torch.full_like(snr, prior.is_stated),
+            snr.log().clamp(-8, 14) / 4,
+            noise.log().clamp(max=12) / 3,
+            noise.log().clamp(max=1),
+            (belief.variance / noise).log().clamp(-8, 4) / 3,
+            (state.noise / noise).log().clamp(-1, 10) / 2,
+            (of_amplitude + 1e-6).log() / 4 + 1.5,
+            (state.gain_variance + 1e-6).log() / 4 + 1.5,
+            (diffuse + 1e-5).log() / 4 + 1,
+            state.shrinkage.sum(1).log1p() - 1,
+            torch.tanh(power(rays.gains * state.shrinkage).amax(1) / size),
+            state.nats.amax(1).clamp(min=0).log1p() / 3 - 1,
+            state.settled.to(snr),
+            (terms.value / total).clamp(min=-4) * posterior.sensing.adc.blind_to_power * 3,
+            white.exact,
+            sparse.num_paths.log1p(),
+            sparse.excess.clamp(-3, 10).asinh(),
+            (sparse.merit - terms.value).div(10).asinh() * sparse.searched / 3,
+        ]
+        claimed, least = (
+            (error / (error + size.detach()) + 1e-9).log() / 4 + 1
+            for error in (state.error.maximum(least_error), least_error)
+        )
+        claims = [claimed, 2 * state.error_spread - 1, least]
+        return estimates, Evidence(
+            *estimates.grams(),
+            facts=torch.cat([self.system.expand(len(snr), -1), torch.stack(facts, 1)], 1),
+            distance=distance,
+            pull=prior.precision(distance) * of_amplitude,
+            nmse=torch.stack([belief.variance / implied, white.nmse], 1).clamp(1e-9, 1),
+            claims=torch.stack(claims, 1),
+            searched=sparse.searched > 0,
+            leftovers=left,
+        )
+
+    def _consistent(self, channel: Tensor, samples: Message) -> Tensor:
+        """With what the samples still show beyond their noise.
+
+        The layers stop once their whole error settles. Where that lies in directions that the
+        pilots barely light, such as a guard band, the others may not have settled yet.
+        """
+        if self.space.is_orthogonal:
+            return channel
+        step = self.white.step
+        left = samples._replace(mean=samples.mean - step.spreading.transmit(channel))
+        count = self.space.rank * channel.shape[1]
+        excess = self.space.inside(left.mean) / (2 * count) - left.variance * (1 + 2 / count.sqrt())
+        return channel + step.lmmse(step.matched(left), excess.clamp(min=0) / step.row_energy)[0]
+
+
+def _may_be_sparse(state: State, diffuse: Tensor) -> Tensor:
+    """Where a search for paths alone may do better than the layers, `[B]`.
+
+    On a large channel it cannot if they hold many paths, or if a draft has left only noise.
+    """
+    if state.channel[0].numel() <= _SMALL:
+        return diffuse < _MOST_DIFFUSE[0]
+    return (diffuse < _MOST_DIFFUSE[1]) & ~state.is_draft & (state.shrinkage.sum(1) <= _MOST_PATHS)
+
+
+def _system_facts(sensing: Sensing, space: RowSpace, frame: AngleFrame) -> Tensor:
+    operator = sensing.operator
+    plain = [
+        math.log(min(operator.num_rx, 128)) / 2 - 1.5,
+        math.log(min(operator.num_columns, 256)) / 2 - 1,
+        math.log(min(32, operator.length / operator.num_columns)) / 2,
+        float(isinstance(operator.tx, Users)),
+        float(operator.num_taps > 1),
+        float(sensing.adc.blind_to_power),
+    ]
+    lit = space.rank / operator.num_columns
+    facts = [torch.full_like(lit, value) for value in plain]
+    return torch.stack([*facts, 2 * (1 - lit), 2 * (_aliased(sensing, space, frame) + 1e-6).sqrt()])
+
+
+def _aliased(sensing: Sensing, space: RowSpace, frame: AngleFrame) -> Tensor:
+    """The share of a path's power that no prior can restore.
+
+    Repeated or shared pilots put what they hide of a path on another direction, where it looks like
+    a path too. Random ones spread it over all, unless they are too few: beside a path's gain, they
+    must give more real equations than its direction has coordinates.
+    """
+    directions = sensing.grid_directions[1]
+    probes = sensing.columns.steering(directions[:: len(directions) // _MOST_PROBES | 1]).mH
+    hidden = space.hidden(probes)
+    whole, lit = (
+        power(frame.analyze_columns(x[None]))[0].mean(0) for x in (probes, probes - hidden)
+    )
+    peak = whole.amax(1, keepdim=True)
+    own, rival = ((lit * cells).amax(1) for cells in (whole > 0.9 * peak, whole < 0.1 * peak))
+    coherence = ((rival + 0.01 * peak[:, 0]) / (own + 0.01 * peak[:, 0])).clamp(max=1)
+    is_ambiguous = 2 * (space.rank - 1) < directions.shape[1] + 0.5
+    lost = torch.where(is_ambiguous, 1, coherence**4)
+    return (power(hidden).sum(1) / power(probes).sum(1) * lost).mean()

@@ -1,0 +1,162 @@
+"""Three small networks that weigh the evidence. `tools/fit_judge.py` trains them on clean captures.
+
+The first blends the estimates, the second forecasts the blend's error, and the third says how
+large the leftovers of a clean capture may be. They read only physical quantities, so the one
+shipped judge serves any weights of the layers.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, pad, silu, softplus
+
+from torchbms._batching import map_tensors
+from torchbms.diagnostics.leftovers import NUM_CONDITIONS, TESTS, Leftovers
+from torchbms.neural.evidence import ALIASED, BLIND, NUM_FACTS, UNLIT, Evidence
+
+_NUM_INPUTS = NUM_FACTS + 20
+#: Inputs, hidden units and outputs.
+SIZES = {
+    "blend": (_NUM_INPUTS, 96, 8),
+    "forecast": (_NUM_INPUTS + 10, 64, 3),
+    "envelope": (NUM_CONDITIONS, 48, 2 * len(TESTS)),
+}
+_MOST_HIDDEN, _MOST_ENTRIES, _TINY = 3.0, 4096, 1e-12
+
+
+class Blend(NamedTuple):
+    """The result is `Σ weights (estimates - dropped hidden)`.
+
+    Attributes:
+        weights: `[B, 3]`, in float64.
+        dropped: The share of what the pilots do not light that is taken out of each, `[B, 3]`.
+        amplitude: The factor that brings the layers' estimate to the likeliest amplitude, `[B]`.
+        log_error: That of the mean NMSE to expect, by which training weighs each error, `[B]`.
+    """
+
+    weights: Tensor
+    dropped: Tensor
+    amplitude: Tensor
+    log_error: Tensor
+
+    def faded(self, share: Tensor) -> "Blend":
+        """Only this share `[B]` of it; the rest is the layers' estimate at its `amplitude`."""
+        alone = pad(self.amplitude[:, None], (0, 2))
+        weights = alone.lerp(self.weights, share[:, None].double())
+        return self._replace(weights=weights, dropped=self.dropped * share[:, None])
+
+    def gram(self, evidence: Evidence) -> Tensor:
+        """That of the estimates, once `dropped` is out."""
+        kept = 1 - self.dropped
+        return evidence.gram - (1 - kept[:, :, None] * kept[:, None]) * evidence.hidden_gram
+
+    def size(self, evidence: Evidence) -> Tensor:
+        """|H|² of the result over the expected one, `[B]`."""
+        return (self.weights[:, :, None] * self.gram(evidence) * self.weights[:, None]).sum((1, 2))
+
+
+class Envelope(NamedTuple):
+    """The median of a clean capture's scores `[B, tests]`, and their deviation above it."""
+
+    median: Tensor
+    deviation: Tensor
+
+
+class Judge(nn.Module):
+    """Its weights are buffers that no checkpoint holds."""
+
+    def __init__(self, weights: dict[str, Tensor]) -> None:
+        super().__init__()
+        for name, value in weights.items():
+            self.register_buffer(name, value, persistent=False)
+
+    def blend(self, evidence: Evidence, num_entries: int = _MOST_ENTRIES) -> Blend:
+        """The mix of least expected error, for channels of this size."""
+        outputs = self._network("blend", _inputs(evidence)).double()
+        logits, (pull, matching, scale, dropped, error) = outputs[:, :3], outputs[:, 3:].unbind(1)
+        first, second, third = logits.unbind(1)
+        shares = torch.stack([first + 3, second, torch.where(evidence.searched, third, -60)], 1)
+        shares = shares.softmax(1)
+
+        # A fitted amplitude is less sure than it claims, so it is drawn towards the expected one.
+        held = ((evidence.pull + _TINY).log() + 3 * pull + 1.8).sigmoid()
+        amplitude = (-evidence.distance * held).exp()
+        sizes = evidence.gram.diagonal(0, 1, 2) + _TINY
+        matched = (amplitude * (sizes[:, 0] / sizes[:, 2]).sqrt()).clamp(max=1e4)
+        # Signs show the white prior no amplitude at all, so it follows the layers down.
+        lowered = (evidence.distance.clamp(max=0) * (1 - held) * evidence.facts[:, BLIND]).exp()
+        factors = torch.stack([amplitude, lowered, matched ** matching.sigmoid()], 1)
+        # The smaller the error, the less there is to gain from another scale. So also on channels
+        # larger than any in training, whose many samples fix it better.
+        spread = (evidence.nmse.amin(1) + held * evidence.distance.tanh() ** 2).clamp(max=1).sqrt()
+        spread = spread * min(1, _MOST_ENTRIES / num_entries) ** 0.5
+        overall = (3 * torch.tanh(scale / 3) * spread).exp()
+        kept = (3 - dropped).sigmoid()[:, None] * _plausible(evidence)
+        log_error = 2 * error + evidence.nmse.amin(1).log()
+        return Blend(shares * factors * overall[:, None], 1 - kept, amplitude, log_error)
+
+    def forecast(self, evidence: Evidence, blend: Blend) -> Tensor:
+        """The logs of the likeliest NMSE and of the ends of its 90% interval, `[B, 3]`."""
+        # Like that of the layers, it must not bend the estimate to suit itself.
+        claims = evidence.claims
+        evidence, blend = map_tensors(Tensor.detach, (evidence, blend))
+        own = evidence.gram.diagonal(0, 1, 2).sqrt() * blend.weights
+        shares, size = own / (own.sum(1, keepdim=True) + _TINY), blend.size(evidence)
+        others = torch.stack([blend.dropped[:, 0], blend.amplitude.log(), _log(size)], 1)
+        known = [shares, others, claims, evidence.distance[:, None].abs().sqrt()]
+        inputs = torch.cat([part.to(evidence.facts) for part in (_inputs(evidence), *known)], 1)
+        centre, below, above = self._network("forecast", inputs).unbind(1)
+        white = shares[:, 1].to(centre)
+        claimed = (4 * claims[:, 0] - 4).exp() + (evidence.facts[:, ALIASED] / 2) ** 2
+        centre = centre + claimed.clamp(max=1).log().lerp(evidence.nmse[:, 1].log(), white)
+        return torch.stack([centre, centre - softplus(below), centre + softplus(above)], 1)
+
+    def envelope(self, leftovers: Leftovers) -> Envelope:
+        """It knows the conditions of a capture, but not its scores."""
+        median, deviation = self._network("envelope", leftovers.conditions).chunk(2, 1)
+        return Envelope(median, 0.4 + softplus(deviation))
+
+    def _network(self, name: str, x: Tensor) -> Tensor:
+        def layer(number: int, x: Tensor) -> Tensor:
+            return linear(x, *(getattr(self, f"{name}_{part}{number}") for part in "wb"))
+
+        hidden = silu(layer(0, x))
+        hidden = hidden + silu(layer(1, hidden))
+        return layer(3, hidden + silu(layer(2, hidden)))
+
+
+def _plausible(evidence: Evidence) -> Tensor:
+    """The factors `[B, 3]` that keep each hidden part within a few times its usual share."""
+    hidden = evidence.hidden_gram.diagonal(0, 1, 2)
+    lit, unlit = evidence.gram.diagonal(0, 1, 2) - hidden, evidence.facts[:, UNLIT, None] / 2
+    most = _MOST_HIDDEN * lit.clamp(min=0) * (unlit / (1 - unlit)).clamp(min=0.1)
+    return ((most + _TINY) / (hidden + _TINY)).clamp(max=1).sqrt()
+
+
+def _inputs(evidence: Evidence) -> Tensor:
+    """The facts, and how the estimates differ in size, in direction and in what they guess."""
+    gram, searched = evidence.gram, evidence.searched
+    sizes, hidden = gram.diagonal(0, 1, 2) + _TINY, evidence.hidden_gram.diagonal(0, 1, 2)
+    own, white = evidence.nmse.unbind(1)
+
+    def apart(a: int, b: int) -> list[Tensor]:
+        angle = (1 - gram[:, a, b] ** 2 / (sizes[:, a] * sizes[:, b])).clamp(min=1e-10)
+        length = (sizes[:, a] + sizes[:, b] - 2 * gram[:, a, b]).clamp(min=1e-10)
+        return [_log(angle), _log(angle / own), _log(length / white)]
+
+    of_sparse = [*apart(0, 2), *apart(1, 2), _log(sizes[:, 2]), hidden[:, 2] / sizes[:, 2]]
+    values = [
+        *apart(0, 1),
+        *(_log(value) for value in (sizes[:, 0], sizes[:, 1], own, white)),
+        hidden[:, 0] / sizes[:, 0],
+        evidence.distance.tanh(),
+        evidence.distance.clamp(-6, 6) / 2,
+        (sizes[:, 1] / (1.01 - white)).log().asinh(),
+        *(value * searched for value in (*of_sparse, torch.ones_like(own))),
+    ]
+    return torch.cat([evidence.facts, torch.stack([v.to(own) for v in values], 1)], 1)
+
+
+def _log(ratio: Tensor) -> Tensor:
+    return ratio.clamp(1e-9, 1e7).log() / 4

@@ -1,0 +1,133 @@
+"""Which of the fitted paths to report, and how well the samples pin them down."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbms._batching import update
+from torchbms._tensors import power, untracked
+from torchbms.ep.angle_frame import AngleFrame
+from torchbms.ep.driver import pseudo_samples
+from torchbms.ep.messages import along
+from torchbms.gridless.chart import Rays
+from torchbms.gridless.detection import Residual, detection_threshold
+from torchbms.gridless.refine import PathObjective
+from torchbms.gridless.white_search import search_round
+from torchbms.neural.layers import State
+from torchbms.neural.paths_and_rest import Explainer
+from torchbms.physics.probit import Likelihood
+from torchbms.solvers.newton import factorize, invert
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.tangents import Tangents
+
+_NEW_PATHS_PER_ROUND = 4  # a cautious guess
+_AMPLITUDE_MARGIN = 2.5  # the amplitude errs by more than its fit claims
+_FEEDBACK, _MOST_SHARE = 7.0, 0.055  # measured on noise, on arrays of 8 to 32 antennas
+_NEARLY_LINEAR = 0.3  # the saturation below which all samples count alike in an error
+_LEAST_SHARE = 0.6  # of the paths' expected squared error; most errors lie below their mean
+
+
+class Found(NamedTuple):
+    """Paths and their standard errors `[B, K, 1 + D]`, in the units of H.
+
+    `least_error` `[B]` is the likely squared error of the paths that stand out, in the units of a
+    `State`. It is large where clipping hides a phase, which the learned forecast cannot see.
+    """
+
+    rays: Rays
+    errors: Tensor
+    least_error: Tensor
+
+    def scaled(self, factor: Tensor) -> "Found":
+        """With its gains times `factor` `[B]`."""
+        of_gains, of_directions = self.errors[..., :1] * factor[:, None, None], self.errors[..., 1:]
+        rays = self.rays._replace(gains=self.rays.gains * factor[:, None])
+        return Found(rays, torch.cat([of_gains, of_directions], -1), self.least_error * factor**2)
+
+    def resized(self, num_slots: int) -> "Found":
+        """Padded to `num_slots`."""
+        errors = pad(self.errors, (0, 0, 0, num_slots - self.errors.shape[1]))
+        return Found(self.rays.resized(num_slots), errors, self.least_error)
+
+
+class SharpPaths:
+    """The paths that stand out from the noise and from the diffuse power around them.
+
+    With `num_paths`, exactly that many of the strongest.
+    """
+
+    def __init__(self, explain: Explainer, false_alarm_rate: float, num_paths: int | None) -> None:
+        self.explain, self.num_paths = explain, num_paths
+        self.num_slots = num_paths or explain.max_paths
+        self.frame = AngleFrame(explain.unquantized.operator, oversampled=False)
+        self.threshold = detection_threshold(explain.unquantized, false_alarm_rate)
+
+    def __call__(self, posterior: Posterior, state: State, terms: Likelihood) -> Found:
+        """For the layers' last state, and the `terms` of its likelihood."""
+        operator, may_sync = posterior.sensing.operator, posterior.sensing.may_sync
+        rays = state.rays._replace(gains=state.rays.gains * state.shrinkage)
+        with untracked():
+            diffuse = state.channel - operator.channel(operator.paths(rays.gains, rays.directions))
+            around = self.frame.local_power(diffuse)
+            around = (around - along(around.flatten(1).mean(1), around)).clamp(min=0)
+        stands_out = state.nats > self._price(posterior) * self._masking(around, state, rays)
+        rays = rays.only(rays.used & stands_out).packed(may_sync)
+        errors, total = self._errors(terms, state, rays)
+        if self.num_paths is not None:
+            rays = self._strongest(posterior, state, self.num_paths)
+            errors, _ = self._errors(terms, state, rays)
+        errors = errors * self._masking(around, state, rays)[..., None].sqrt()
+        scale = 1 / posterior.amplitude[:, None]
+        with untracked():
+            common = power(rays.gains) * (_AMPLITUDE_MARGIN * state.amplitude_variance()[:, None])
+            of_gains = (errors[..., 0].square() + common).sqrt()
+        errors = torch.cat([(of_gains * scale)[..., None], errors[..., 1:]], -1)
+        return Found(rays._replace(gains=rays.gains * scale), errors, _LEAST_SHARE * total)
+
+    def _price(self, posterior: Posterior) -> Tensor:
+        """Pseudo-samples lean towards a fitted path, the more the fewer and coarser they are."""
+        sensing, operator = posterior.sensing, posterior.sensing.operator
+        lost = 1 - sensing.atom_information / sensing.atom_energy.mean()
+        share = self.threshold / (2 * operator.num_rx * operator.length)
+        return self.threshold * (1 + _FEEDBACK * lost * share.clamp(max=_MOST_SHARE))
+
+    @untracked()
+    def _masking(self, around: Tensor, state: State, rays: Rays) -> Tensor:
+        """Diffuse power and noise at each path, over their mean: `[B, K]`."""
+        noise = 2 * state.noise / self.explain.unquantized.atom_energy.mean()
+        return 1 + self.frame.at(around[:, None], rays.directions)[:, 0] / noise[:, None]
+
+    def _strongest(self, posterior: Posterior, state: State, count: int) -> Rays:
+        seen = self.explain.in_gaussian_noise(pseudo_samples(posterior, state.belief), state.belief)
+        order = power(state.rays.gains.detach()).argsort(dim=1, descending=True, stable=True)
+        rays, select = state.rays.slots(order[:, :count]), self.explain.selection(0)
+        for _ in range(1 + math.ceil(count / _NEW_PATHS_PER_ROUND)):
+            rays = search_round(seen, rays, select, torch.full_like(self.threshold, 0.5), count)
+        return rays
+
+    @untracked()
+    def _errors(self, likelihood: Likelihood, state: State, rays: Rays) -> tuple[Tensor, Tensor]:
+        """Standard errors, and the expected squared error of the paths' sum.
+
+        Both are in the noise of the pseudo-samples. Where the ADC saturates, each sample weighs by
+        its own curvature.
+        """
+        belief, noise = state.belief, state.noise
+        seen = self.explain.in_gaussian_noise(belief._replace(variance=noise), belief)
+        objective = PathObjective.of(seen, rays)
+        tangents = objective.tangents(rays)
+        white, is_linear = tangents.white_gram(), state.saturation < _NEARLY_LINEAR
+        problem, may_sync = (tangents, likelihood), seen.sensing.may_sync
+        gram = update(_weighted_gram, problem, white, skip=is_linear, may_sync=may_sync)
+        covariance = invert(factorize(objective.penalised(gram)))
+        total = (covariance * white).sum((1, 2))
+        per_path = seen.amplitude**2 * seen.sensing.atom_energy.mean()
+        return objective.chart.standard_errors(rays, covariance), total / per_path
+
+
+def _weighted_gram(problem: tuple[Tangents, Likelihood], _: Tensor) -> Tensor:
+    tangents, likelihood = problem
+    return tangents.gram(likelihood.curvature) / Residual.after(likelihood).weight[:, None, None]

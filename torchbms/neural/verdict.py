@@ -1,0 +1,169 @@
+"""From samples to a verdict: the layers, the other estimates, their blend, and its forecast."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbms._batching import choose, update
+from torchbms._tensors import energy, power
+from torchbms.diagnostics import goodness_of_fit as fit
+from torchbms.ep.driver import belief_likelihood
+from torchbms.ep.messages import Denoised, Message
+from torchbms.neural.evidence import SATURATION, Candidates, Estimates, Evidence
+from torchbms.neural.judge import Blend, Judge
+from torchbms.neural.layer_schedule import Schedule
+from torchbms.neural.layers import State
+from torchbms.neural.rejection import Rejection
+from torchbms.neural.reported_paths import Found, SharpPaths
+from torchbms.physics.users import Users
+from torchbms.priors.interference import SATURATED
+from torchbms.priors.site import SitePrior
+from torchbms.solvers.posterior import Posterior
+
+_STRAY = 1e-3  # the share of a user's power that may be wrong although its pilot is its own
+_MOST_GROWTH = 10.0  # of |H|²; beyond it, channel and streams have grown to cancel each other
+_MOST_SATURATION = math.log(SATURATED) / 3
+
+
+class Verdict(NamedTuple):
+    """In the units of H. The fields are those of an `Estimate`, except for two.
+
+    `found` has the paths, and `suspect` says where to look for interference.
+    """
+
+    channel: Tensor
+    found: Found
+    iterations: Tensor
+    converged: Tensor
+    expected_nmse: Tensor
+    nmse_interval: Tensor
+    expected_user_nmse: Tensor | None
+    misfit: Tensor
+    leftovers: Tensor
+    num_interferers: Tensor
+    interference: Tensor
+    suspect: Tensor
+
+
+class Reviewer(NamedTuple):
+    """All that the samples of one call share."""
+
+    schedule: Schedule
+    sharp: SharpPaths
+    candidates: Candidates
+    judge: Judge
+    rejection: Rejection | None
+
+    def __call__(self, posterior: Posterior) -> Verdict:
+        verdict = self._verdict(posterior, self.schedule(posterior))
+        if self.rejection is None:
+            return verdict
+        return update(self._rejected, posterior, verdict, skip=~verdict.suspect, may_sync=True)
+
+    def examined(
+        self, posterior: Posterior, state: State | None = None
+    ) -> tuple[State, Found, Estimates, Evidence]:
+        """All that needs no judge. It runs the layers, unless their last `state` is given."""
+        state = state or self.schedule(posterior)
+        terms = belief_likelihood(posterior, state.belief)
+        found = self.sharp(posterior, state, terms)
+        return state, found, *self.candidates(posterior, state, terms, found.least_error)
+
+    def _rejected(self, posterior: Posterior, plain: Verdict) -> Verdict:
+        """With unknown streams, where those explain what the `plain` verdict has left."""
+        assert self.rejection is not None
+        shared = self.rejection(posterior)
+        verdict = self._verdict(posterior.beside(shared.stray), shared.state)
+        usual, most, is_echo = self.rejection.shadow(posterior, shared)
+        count, of_users = shared.streams.number(), verdict.expected_user_nmse
+        stands = (count > 0) & ~is_echo
+        stands &= fit.shared(verdict.leftovers) < fit.shared(plain.leftovers)
+        if (num_paths := self.schedule.full.expected_paths) is not None:
+            usual_size = energy(plain.channel).maximum(num_paths * posterior.prior_variance)
+            stands &= energy(verdict.channel) < _MOST_GROWTH * usual_size
+        verdict = verdict._replace(
+            expected_nmse=verdict.expected_nmse + usual,
+            nmse_interval=verdict.nmse_interval + pad(most[:, None], (1, 0)),
+            expected_user_nmse=None if of_users is None else of_users + usual[:, None],
+            misfit=plain.misfit,
+            num_interferers=count,
+            interference=shared.streams.level(),
+        )
+        return choose(stands, verdict, plain)
+
+    def _verdict(self, posterior: Posterior, state: State) -> Verdict:
+        _, found, estimates, evidence = self.examined(posterior, state)
+        blend = self.judge.blend(evidence, state.channel[0].numel())
+        if (site := self.schedule.full.weights.site) is None:
+            channel = _blended(estimates, blend)
+        else:  # the judge knows nothing of a site
+            blend = blend.faded(state.generic)
+            channel = _at_site(site, _blended(estimates, blend), estimates, 1 - state.generic)
+
+        left = evidence.leftovers
+        envelope = self.judge.envelope(left)
+        misfit, forecast = fit.misfit(left, envelope), self.judge.forecast(evidence, blend).exp()
+        # What disturbs the samples outside the pilots' row space has entered the estimate too.
+        absorbed = (misfit - 1) / (left.snr + misfit)
+        centre, low, high = forecast.unbind(1)
+        expected_nmse, high = centre + absorbed, (high + absorbed) * misfit.sqrt()
+        sigmas, of_users = fit.sigmas(left, envelope), None
+        if isinstance(posterior.sensing.operator.tx, Users):
+            of_users = self._of_users(posterior, state, channel, expected_nmse)
+        return Verdict(
+            channel=channel / posterior.amplitude[:, None, None],
+            found=found.scaled(blend.amplitude.to(misfit)).resized(self.sharp.num_slots),
+            iterations=state.layers,
+            converged=state.settled,
+            expected_nmse=expected_nmse,
+            nmse_interval=torch.stack([low, high], 1),
+            expected_user_nmse=of_users,
+            misfit=misfit,
+            leftovers=sigmas,
+            num_interferers=torch.zeros_like(state.layers),
+            interference=torch.zeros_like(misfit),
+            suspect=fit.is_shared(sigmas) & (evidence.facts[:, SATURATION] < _MOST_SATURATION),
+        )
+
+    def _of_users(
+        self, posterior: Posterior, state: State, channel: Tensor, nmse: Tensor
+    ) -> Tensor:
+        """Share the error out: by the network's map, and by what the pilots hide of each user."""
+        space, num_users = self.candidates.space, posterior.sensing.operator.num_tx
+
+        def per_user(cells: Tensor) -> Tensor:
+            return cells.unflatten(2, (num_users, -1)).sum((1, 3))
+
+        channel = channel.detach()
+        sizes, unlit = per_user(power(channel)), space.unlit().detach().clamp(max=0.99)
+        lit = channel - space.hidden(channel).detach()
+        hidden = per_user(power(lit) * (unlit / (1 - unlit)))
+        error = sizes.sum(1, keepdim=True) * (nmse / (1 - nmse.clamp(max=0.9)))[:, None]
+        # An error that goes with the amplitude is in proportion to each user's power.
+        parts = per_user(state.error_map.detach()) + sizes * state.gain_variance.detach()[:, None]
+        own = (state.error.detach()[:, None]).minimum(error)
+        rest = hidden + sizes * _STRAY + 1e-30
+        errors = own * parts / parts.sum(1, keepdim=True)
+        errors = errors + (error - own) * rest / rest.sum(1, keepdim=True)
+        return errors / (errors + sizes)
+
+
+def _at_site(site: SitePrior, channel: Tensor, estimates: Estimates, trust: Tensor) -> Tensor:
+    """Where the layers overrate the samples, the site's prior cleans the white estimate instead."""
+    white, nmse = estimates.white, estimates.white.nmse.clamp(1e-9, 0.99)
+    found = Denoised(white.channel, 1 - nmse)
+    variance = estimates.expected / (2 * channel[0].numel())
+    noisy = Message(white.channel / (1 - nmse)[:, None, None], variance * nmse / (1 - nmse))
+    cleaned = site(noisy, found, estimates.expected, torch.zeros_like(nmse)).channel
+    weight = (1 - (white.linear_nmse / nmse).square()).clamp(min=0) * trust
+    return channel + weight[:, None, None] * (cleaned - channel)
+
+
+def _blended(estimates: Estimates, blend: Blend) -> Tensor:
+    channels, real = estimates.channels, estimates.expected
+    if estimates.hidden is not None:
+        channels = channels - estimates.hidden * blend.dropped.to(real)[:, :, None, None]
+    return (channels * blend.weights.to(real)[:, :, None, None]).sum(1)
