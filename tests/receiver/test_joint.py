@@ -6,8 +6,8 @@ import torch
 import torchbms as tb
 from tests.receiver.slots import comb_frame, information, paths, send
 from tests.support import randn, rng
-from torchbms.joint import learned_prior
 from torchbms.receiver import ExactDetector, Frame, JointReceiver
+from torchbms.receiver.joint import learned_prior
 
 ARRAY = tb.ULA(16)
 SATURATED = pytest.mark.xfail(strict=True, reason="a known miss: 0.014 bit with few, strong users")

@@ -9,13 +9,13 @@ import torchbms as tb
 from tests.receiver.slots import comb_frame
 from tests.support import randn, rng
 from torchbms.ep.messages import Message
-from torchbms.joint import scattering
-from torchbms.joint.equalizer import Equalizer
-from torchbms.joint.response import Expansion, time_basis
-from torchbms.joint.soft_pilots import SoftPilots
-from torchbms.joint.whitening import Whitener
 from torchbms.physics.qam import all_symbols
 from torchbms.priors.constellation import Constellation
+from torchbms.receiver.joint import scattering
+from torchbms.receiver.joint.equalizer import Equalizer
+from torchbms.receiver.joint.response import Expansion, time_basis
+from torchbms.receiver.joint.soft_pilots import SoftPilots
+from torchbms.receiver.joint.whitening import Whitener
 
 ONE = torch.ones((), dtype=torch.float64)
 

@@ -8,7 +8,7 @@ from tests.receiver.slots import paths
 from tests.support import randn, rng
 from torchbms.experiments.sionna_receiver import WienerInterpolator, covariances
 from torchbms.receiver import PUSCHReceiver, Uplink
-from torchbms.receiver.pusch_settings import pusch_transmitter
+from torchbms.receiver.nr.pusch_settings import pusch_transmitter
 
 phy = pytest.importorskip("sionna.phy", reason="the sionna extra is not installed")
 ARRAY = tb.ULA(16)

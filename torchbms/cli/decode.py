@@ -24,8 +24,8 @@ from torchbms.files.variables import FileError
 from torchbms.files.yaml_text import read_yaml
 from torchbms.physics.few_bit import IdealADC
 from torchbms.receiver.joint_receiver import Detection, JointReceiver, check_options
-from torchbms.receiver.pusch import PUSCHReceiver
-from torchbms.receiver.pusch_settings import Settings, pusch_transmitter
+from torchbms.receiver.nr.pusch import PUSCHReceiver
+from torchbms.receiver.nr.pusch_settings import Settings, pusch_transmitter
 
 _CODE_OPTIONS = ("decoder_rounds", "num_bp_iterations")
 _LEAST_SINR_DB = -5.0

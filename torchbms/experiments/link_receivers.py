@@ -18,7 +18,7 @@ from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import USUAL_ENERGY
 from torchbms.physics.users import Users
 from torchbms.receiver.joint_receiver import PLAIN_OPTIONS, JointReceiver
-from torchbms.receiver.pusch import PUSCHReceiver
+from torchbms.receiver.nr.pusch import PUSCHReceiver
 from torchbms.receiver.uplink import Uplink
 
 Factory = Callable[[Uplink, ADC], nn.Module]

@@ -26,7 +26,7 @@ from torchbms.experiments.error_rates import (
 from torchbms.experiments.link_receivers import Factory, Told, parse_receiver
 from torchbms.experiments.saved_parts import Parts, keep_other_setting, ranks
 from torchbms.physics.simulation import seeded
-from torchbms.receiver.transport import TransportBlocks
+from torchbms.receiver.nr.transport import TransportBlocks
 from torchbms.receiver.uplink import Slots, Uplink
 
 _SLOTS_PER_PART = 2

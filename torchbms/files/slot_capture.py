@@ -30,8 +30,8 @@ from torchbms.physics.adc import ADC
 from torchbms.physics.arrays import Array
 from torchbms.physics.frame import Frame
 from torchbms.receiver.joint_receiver import Detection
-from torchbms.receiver.pusch import pusch_frame
-from torchbms.receiver.pusch_settings import Settings, pusch_transmitter
+from torchbms.receiver.nr.pusch import pusch_frame
+from torchbms.receiver.nr.pusch_settings import Settings, pusch_transmitter
 
 SLOTS_VERSION, DETECTION_VERSION = 2, 1
 _SAMPLES = (["signs", "Yhat", "Yq"], ["samples", "Y", "r", "rx"])

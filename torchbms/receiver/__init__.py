@@ -5,8 +5,8 @@ from torchbms.physics.frame import Frame
 from torchbms.physics.qam import modulate
 from torchbms.receiver.detectors import ExactDetector, LinearDetector
 from torchbms.receiver.joint_receiver import Detection, JointReceiver
+from torchbms.receiver.nr.pusch import PUSCHReceiver
 from torchbms.receiver.precoded_link import Beams, Receiver
-from torchbms.receiver.pusch import PUSCHReceiver
 from torchbms.receiver.uplink import Uplink
 
 __all__ = [

@@ -14,11 +14,6 @@ from torchbms._batching import chunks, collect, map_tensors, take
 from torchbms._memory import keep_freed_blocks
 from torchbms._precision import full_precision
 from torchbms._tensors import free_to_read, needs_gradient, on_device, untracked
-from torchbms.joint.learned_prior import Correction, LearnedPrior, OwnPrior, Segment
-from torchbms.joint.round_schedule import CERTAIN, FIRST_LEARNED, Decoder, Schedule
-from torchbms.joint.rounds import Rounds
-from torchbms.joint.sampling import Sampler
-from torchbms.joint.tracking import Tracker
 from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.neural.weights import Weights
 from torchbms.physics.adc import ADC, ROOT2, OneBitADC
@@ -28,6 +23,11 @@ from torchbms.priors.constellation import Constellation
 from torchbms.priors.plug_and_play import PlugAndPlay
 from torchbms.priors.user_prior import Denoiser, UserPrior
 from torchbms.priors.wiener import Covariance
+from torchbms.receiver.joint.learned_prior import Correction, LearnedPrior, OwnPrior, Segment
+from torchbms.receiver.joint.round_schedule import CERTAIN, FIRST_LEARNED, Decoder, Schedule
+from torchbms.receiver.joint.rounds import Rounds
+from torchbms.receiver.joint.sampling import Sampler
+from torchbms.receiver.joint.tracking import Tracker
 from torchbms.solvers.base import Estimator
 from torchbms.solvers.execution import lean, remembered
 from torchbms.solvers.gatherable import gatherable

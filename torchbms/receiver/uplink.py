@@ -21,8 +21,8 @@ from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.qam import check_order, modulate
 from torchbms.physics.simulation import gaussian, seeded
 from torchbms.physics.taps import delay_range
-from torchbms.receiver.pusch import pusch_frame
-from torchbms.receiver.pusch_settings import Settings, pusch_transmitter
+from torchbms.receiver.nr.pusch import pusch_frame
+from torchbms.receiver.nr.pusch_settings import Settings, pusch_transmitter
 
 SYMBOLS, SPACING_KHZ = 14, 120
 _FIRST_PILOT, _MOST_USERS, _MOST_BLOCKS = 2, 8, 273

@@ -9,11 +9,11 @@ from torchbms._tensors import as_real, power
 from torchbms.ep.amplitude import PowerPrior, likeliest_power
 from torchbms.ep.driver import pseudo_samples
 from torchbms.ep.messages import Denoised, Message
-from torchbms.joint.response import Response, precision
-from torchbms.joint.whitening import Whitener
 from torchbms.physics.adc import ADC
 from torchbms.physics.probit import Likelihood
 from torchbms.priors.constellation import Constellation
+from torchbms.receiver.joint.response import Response, precision
+from torchbms.receiver.joint.whitening import Whitener
 from torchbms.solvers.posterior import summed
 
 # Of the first guess of the SNR at one ADC. From a higher one, the first decisions are too sure.

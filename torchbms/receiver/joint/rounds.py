@@ -11,12 +11,12 @@ from torchbms._tensors import untracked
 from torchbms.ep.amplitude import calibrate
 from torchbms.ep.driver import Noisy, exchange
 from torchbms.ep.messages import Message
-from torchbms.joint.equalizer import Equalized, Equalizer
-from torchbms.joint.response import Expansion, Response, Table
-from torchbms.joint.sampling import Given, Sampled, Sampler
-from torchbms.joint.tracking import Tracked, Tracker
-from torchbms.joint.whitening import Whitener
 from torchbms.priors.constellation import Constellation, Decided
+from torchbms.receiver.joint.equalizer import Equalized, Equalizer
+from torchbms.receiver.joint.response import Expansion, Response, Table
+from torchbms.receiver.joint.sampling import Given, Sampled, Sampler
+from torchbms.receiver.joint.tracking import Tracked, Tracker
+from torchbms.receiver.joint.whitening import Whitener
 
 _MOST_KAPPA, _LEAST_KAPPA = 0.85, 0.4  # the fewer antennas per user, the more damping
 _NEAR_FAR = 8.0  # a ratio of powers

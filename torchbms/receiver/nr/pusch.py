@@ -13,7 +13,7 @@ from torchbms.physics.adc import ADC
 from torchbms.physics.arrays import Array
 from torchbms.physics.frame import Frame
 from torchbms.receiver.joint_receiver import Detection, JointReceiver
-from torchbms.receiver.transport import TransportBlocks
+from torchbms.receiver.nr.transport import TransportBlocks
 
 
 class PUSCHReceiver(nn.Module):

@@ -8,8 +8,8 @@ from torch.nn.functional import pad
 from torchbms._batching import choose
 from torchbms._tensors import power, untracked
 from torchbms.ep.messages import Message
-from torchbms.joint.response import Response, precision
 from torchbms.priors.interference import Streams
+from torchbms.receiver.joint.response import Response, precision
 
 
 class Whitener(NamedTuple):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbms.ep.driver import Noisy
 from torchbms.ep.messages import Message
-from torchbms.joint.response import Response, precision
+from torchbms.receiver.joint.response import Response, precision
 
 _LEAST_GAIN = 1e-9
 

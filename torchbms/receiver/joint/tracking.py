@@ -8,13 +8,13 @@ from torch.nn.functional import pad
 
 from torchbms._tensors import power, untracked
 from torchbms.ep.messages import Message, along
-from torchbms.joint.learned_prior import Correction
-from torchbms.joint.response import Expansion, time_basis
-from torchbms.joint.scattering import Scatterers, Scattering
-from torchbms.joint.soft_pilots import SoftPilots, weighted_residual
-from torchbms.joint.whitening import Whitener
 from torchbms.physics.arrays import Array
 from torchbms.priors.constellation import Constellation
+from torchbms.receiver.joint.learned_prior import Correction
+from torchbms.receiver.joint.response import Expansion, time_basis
+from torchbms.receiver.joint.scattering import Scatterers, Scattering
+from torchbms.receiver.joint.soft_pilots import SoftPilots, weighted_residual
+from torchbms.receiver.joint.whitening import Whitener
 
 _MOST_TERMS = 4
 _PILOT_STEPS = 3

@@ -16,9 +16,9 @@ from torch.nn.functional import pad
 
 from torchbms._batching import iterate
 from torchbms._tensors import as_real, power
-from torchbms.joint.soft_pilots import SoftPilots
-from torchbms.joint.whitening import Whitener
 from torchbms.physics.arrays import ULA, Array
+from torchbms.receiver.joint.soft_pilots import SoftPilots
+from torchbms.receiver.joint.whitening import Whitener
 
 _ANGLE_CELLS, _DELAY_CELLS = 1.5, 1.25  # per antenna, and per subcarrier
 _WIDE_BAND = 128  # in a narrower one the edges count for more, and need as fine a grid as angles

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchbms._tensors import power
 from torchbms.ep.messages import Message, along
-from torchbms.joint.response import Expansion, precision
-from torchbms.joint.whitening import Whitener
+from torchbms.receiver.joint.response import Expansion, precision
+from torchbms.receiver.joint.whitening import Whitener
 
 _LEAST_ENERGY = 1e-12
 _MARGIN = 3.0  # standard deviations

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchbms._batching import choose, run_steps, update
-from torchbms.joint.rounds import Rounds, State
-from torchbms.joint.sampling import Given
-from torchbms.joint.whitening import Whitener
 from torchbms.priors.interference import SATURATED
+from torchbms.receiver.joint.rounds import Rounds, State
+from torchbms.receiver.joint.sampling import Given
+from torchbms.receiver.joint.whitening import Whitener
 
 #: Takes LLRs `[B, U, n]`, and returns what they become under the code.
 Decoder = Callable[[Tensor], Tensor]

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbms._batching import chunks
-from torchbms.joint.round_schedule import CERTAIN
+from torchbms.receiver.joint.round_schedule import CERTAIN
 
 _STAGE = 5  # iterations of belief propagation between looks at whether it has converged
 _CONVERGED_LLR = 5.0

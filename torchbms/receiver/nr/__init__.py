@@ -1,0 +1,1 @@
+"""The 5G NR uplink: PUSCH settings, transport blocks, and their receiver."""
