@@ -32,7 +32,7 @@ class Phase(NamedTuple):
     """The draft has the last word only on a few paths, so `sparse_share` adds more of those.
 
     `handover` weighs the error of a full layer that follows it, and `honesty` how far the
-    variance of the belief that it hands over lies from its true squared error.
+    variance of the cavity that it hands over lies from its true squared error.
     """
 
     steps: int
@@ -73,7 +73,7 @@ def loss(weights: Weights, batch: VariedBatch, phase: Phase) -> Tensor:
         state = draft.step(layer, posterior, state)
     found = full.step(1, posterior, state).channel / posterior.amplitude[:, None, None]
     signal = posterior.sensing.spreading.transmit(channel * posterior.amplitude[:, None, None])
-    ratio = mean_power(state.belief.mean - signal) / (2 * state.belief.variance)
+    ratio = mean_power(state.cavity.mean - signal) / (2 * state.cavity.variance)
     miscalibration = (ratio.log().square() + 1).sqrt().mean()
     handed_over = tb.nmse(found, channel).log().mean()
     return alone + phase.handover * handed_over + phase.honesty * miscalibration

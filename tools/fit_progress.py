@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 import torchbms as tb
 from torchbms._tensors import energy
-from torchbms.neural.layers import Layers, State
+from torchbms.neural.layers import Layers, LayerState
 from torchbms.neural.neural_bms import scheduled
 from torchbms.neural.progress import Progress, progress_inputs
 from torchbms.solvers.posterior import Posterior
@@ -57,11 +57,11 @@ def captures(seed: int) -> tuple[tb.NeuralBMS, Tensor, Tensor | None]:
     return tb.NeuralBMS(operator, adc=adc, draft=luck.random() < 0.85), signs, told
 
 
-def _distance(a: State, b: State, now: State) -> Tensor:
+def _distance(a: LayerState, b: LayerState, now: LayerState) -> Tensor:
     return energy(a.channel - b.channel) / now.error
 
 
-def _row(layers: Layers, before: State, now: State, *targets: Tensor) -> Tensor:
+def _row(layers: Layers, before: LayerState, now: LayerState, *targets: Tensor) -> Tensor:
     """The inputs, and then the `Outlook`; NaN stands for the parts that a full layer has not."""
     inputs = progress_inputs(before, now, layers.has_orthogonal_pilots)
     unknown = [torch.full_like(now.error, torch.nan)] * (3 - len(targets))
@@ -69,7 +69,7 @@ def _row(layers: Layers, before: State, now: State, *targets: Tensor) -> Tensor:
 
 
 def _full_rows(
-    full: Layers, posterior: Posterior, before: State, now: State, number: int
+    full: Layers, posterior: Posterior, before: LayerState, now: LayerState, number: int
 ) -> list[Tensor]:
     """From the full layer of this number on, until most samples have settled."""
     rows = []

@@ -31,6 +31,7 @@ RENAMED = {
     "files.names": "variable_names",
     "grid.fit": "support_fit",
     "grid.scales": "learned_scales",
+    "inference.execution": "call",
     "inference.scale": "scale_check",
     "joint.symbols": "constellation",
     "messages.gaussian": "messages",
@@ -58,7 +59,7 @@ def _name_today(old: str) -> str | None:
     if old not in RENAMED and folder not in _OLD_FOLDERS.split():
         return None
     path = next(_PACKAGE.rglob(f"{RENAMED.get(old, file)}.py"), None)
-    return path and ".".join(path.relative_to(_PACKAGE.parent).with_suffix("").parts)
+    return ".".join(path.relative_to(_PACKAGE.parent).with_suffix("").parts) if path else None
 
 
 class _OldNames(MetaPathFinder, Loader):

@@ -12,7 +12,7 @@ from tests.support import ADCS, SYSTEMS, draw, randn, rng, stacked_pilots, ula
 from torchbms.cli import main
 from torchbms.diagnostics.leftovers import leftovers
 from torchbms.ep.amplitude import PowerPrior
-from torchbms.ep.driver import belief_likelihood
+from torchbms.ep.driver import cavity_likelihood
 from torchbms.ep.messages import Message
 from torchbms.ep.row_space import RowSpace
 from torchbms.solvers.posterior import Posterior, Sensing
@@ -40,14 +40,14 @@ def test_the_row_space_equals_a_dense_projection(system):
 
 
 @pytest.mark.parametrize("adc", [tb.OneBitADC(), tb.IdealADC()], ids=["one-bit", "ideal"])
-def test_a_belief_that_is_right_leaves_ratios_of_one(adc):
+def test_a_cavity_that_is_right_leaves_ratios_of_one(adc):
     operator = tb.FrontEnd(rx=24, tx=8, pilot_length=40).operator()
     _, channel, signs = draw(operator, 100, 10.0, num_paths=4, adc=adc)
     one = torch.ones(100)
     posterior = Posterior.of(Sensing(operator, adc, True, 1), signs, 10**0.5 * one, 1.0)
-    belief = Message(20**0.5 * channel @ operator.pilots, 1e-6 * one)
-    terms, prior = belief_likelihood(posterior, belief), PowerPrior.of(posterior, 4)
-    scores = leftovers(posterior, belief, terms, prior, RowSpace(operator)).scores()
+    cavity = Message(20**0.5 * channel @ operator.pilots, 1e-6 * one)
+    terms, prior = cavity_likelihood(posterior, cavity), PowerPrior.of(posterior, 4)
+    scores = leftovers(posterior, cavity, terms, prior, RowSpace(operator)).scores()
     assert scores.mean(0).abs().max() < 0.8
     assert scores.abs().max() < 3
 

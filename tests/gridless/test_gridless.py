@@ -6,7 +6,7 @@ import torch
 import torchbms as tb
 from tests.support import SHARED, draw, needs_shared, phases, rng, ula
 from torchbms.gridless.chart import Rays
-from torchbms.gridless.detection import _shadow, prices
+from torchbms.gridless.detection import _sidelobe_level, prices
 from torchbms.solvers.posterior import Sensing
 
 
@@ -159,4 +159,4 @@ def test_a_weak_path_waits_a_round_only_where_it_could_be_a_harmonic():
 )
 def test_pilots_that_leak_or_come_in_bursts_keep_the_long_shadow(pilots, share):
     sensing = Sensing(tb.FrontEnd(pilots=pilots).operator(), tb.OneBitADC(), True, 1)
-    assert float(_shadow(sensing, torch.tensor([[300.0, 40.0]]))) == pytest.approx(share)
+    assert float(_sidelobe_level(sensing, torch.tensor([[300.0, 40.0]]))) == pytest.approx(share)

@@ -31,21 +31,22 @@ def test_the_equaliser_is_the_dense_lmmse(per_antenna, tabulated):
     response = Expansion(randn(1, 3, 5, 2, 2), time_basis(4, 2, ONE))
     noise = 1 + torch.rand(1, 4, *[5] * per_antenna, generator=rng(), dtype=torch.float64)
     samples = Message(randn(1, 4, 5, 3, seed=1), noise)
-    told = Message(randn(1, 3, 4, 2, seed=2), 0.1 + randn(1, 3, 4, 2, seed=3).abs())
+    extrinsic = Message(randn(1, 3, 4, 2, seed=2), 0.1 + randn(1, 3, 4, 2, seed=3).abs())
     equalizer = Equalizer(response.table() if tabulated else response, samples)
-    mean, covariance, _ = equalizer.to_samples(samples, told)
-    cavity = equalizer.to_unknowns(samples, told).message
+    mean, covariance, _ = equalizer.to_samples(samples, extrinsic)
+    cavity = equalizer.to_unknowns(samples, extrinsic).message
 
     k, s = 2, 1
     h = response.terms[0, k, :, 0] + response.terms[0, k, :, 1] * response.basis[s, 1]
-    weighted, prior = h.mH / noise[0, s], 1 / told.variance[0, k, s]
+    weighted, prior = h.mH / noise[0, s], 1 / extrinsic.variance[0, k, s]
     dense = torch.linalg.inv(weighted @ h + prior.diag())
-    expected = dense @ (weighted @ samples.mean[0, s, :, k] + prior * told.mean[0, k, s])
+    expected = dense @ (weighted @ samples.mean[0, s, :, k] + prior * extrinsic.mean[0, k, s])
     torch.testing.assert_close((mean[0, k, s], covariance[0, k, s]), (expected, dense))
     precision = 1 / dense.diagonal().real
     torch.testing.assert_close(1 / cavity.variance[0, k, s], precision - prior)
     torch.testing.assert_close(
-        (cavity.mean / cavity.variance)[0, k, s], precision * expected - prior * told.mean[0, k, s]
+        (cavity.mean / cavity.variance)[0, k, s],
+        precision * expected - prior * extrinsic.mean[0, k, s],
     )
 
 

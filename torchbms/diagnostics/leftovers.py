@@ -1,6 +1,6 @@
-"""What a belief leaves unexplained in the samples.
+"""What a cavity leaves unexplained in the samples.
 
-A belief has not seen the sample that it predicts, so under the right model its scores are
+A cavity has not seen the sample that it predicts, so under the right model its scores are
 independent, with a mean of zero. What lies outside the pilots' row space is noise, whatever the
 channel. Each test is a ratio that is then near 1, and none of them knows a particular fault.
 """
@@ -23,7 +23,7 @@ from torchbms.solvers.posterior import Posterior, Sensing
 
 TESTS = ("power", "coherence", "echo", "gain", "shape", "antennas", "slots")
 NUM_CONDITIONS = 16
-# How much more the belief may err at the end of an axis of this length; on a shorter one, less.
+# How much more the cavity may err at the end of an axis of this length; on a shorter one, less.
 _AT_THE_END, _LONG_AXIS = 10.0, 64
 _TINY = 1e-9
 
@@ -61,18 +61,18 @@ class _Test(NamedTuple):
 
 
 def leftovers(
-    posterior: Posterior, belief: Message, terms: Likelihood, prior: PowerPrior, space: RowSpace
+    posterior: Posterior, cavity: Message, terms: Likelihood, prior: PowerPrior, space: RowSpace
 ) -> Leftovers:
-    """For a belief, and the `terms` of its likelihood."""
-    (samples, noise), (_, num_rx, length) = pseudo_samples_of(terms, belief), belief.mean.shape
-    # In units in which the belief's error and the noise have unit variance together.
-    unit = (1 + belief.variance).sqrt()[:, None, None]
-    score, mean = terms.score * unit, belief.mean * unit.reciprocal()
+    """For a cavity, and the `terms` of its likelihood."""
+    (samples, noise), (_, num_rx, length) = pseudo_samples_of(terms, cavity), cavity.mean.shape
+    # In units in which the cavity's error and the noise have unit variance together.
+    unit = (1 + cavity.variance).sqrt()[:, None, None]
+    score, mean = terms.score * unit, cavity.mean * unit.reciprocal()
     # Its fourth power may overflow.
     signal = mean * power(mean).mean((1, 2), keepdim=True).clamp(min=1).rsqrt()
     weights = terms.curvature * unit[..., None] ** 2
     seen, expected = power(score), weights.sum(3) + 1e-3
-    surplus = _surplus(seen, expected, posterior.sensing, belief.variance)
+    surplus = _surplus(seen, expected, posterior.sensing, cavity.variance)
 
     # Without room there is no test, and rounding must not pass for one.
     room, spare = space.spare * length > 0.5, (space.spare * length).clamp(min=1)
@@ -88,7 +88,7 @@ def leftovers(
         *(_agreement(surplus + 0j, dim, _total(expected.square()) / 10) for dim in (2, 1)),
     ]
 
-    snr, one = signal_power(belief), torch.ones_like(belief.variance)
+    snr, one = signal_power(cavity), torch.ones_like(cavity.variance)
     conditions = [
         math.log(num_rx) / 2 - 1.5,
         math.log(length) / 2 - 1.5,
@@ -98,9 +98,9 @@ def leftovers(
         posterior.sensing.adc.blind_to_power,
         noise.log().clamp(max=12) / 3,
         noise.log().clamp(max=1),
-        belief.variance.log().clamp(-6, 12) / 4,
+        cavity.variance.log().clamp(-6, 12) / 4,
         snr.log().clamp(-6, 14) / 4,
-        (belief.variance / snr).log().clamp(min=-10) / 3 + 1,
+        (cavity.variance / snr).log().clamp(min=-10) / 3 + 1,
         prior.distance(snr).clamp(-5, 0) * prior.is_stated / 2,
         *(_unevenness(x) for x in (expected, expected.sum(1), expected.sum(2))),
         (energy(of_signal) / (energy(signal).square() + _TINY)).clamp(min=1e-2).log() / 2 + 1,
@@ -113,12 +113,12 @@ def leftovers(
 def _surplus(seen: Tensor, expected: Tensor, sensing: Sensing, variance: Tensor) -> Tensor:
     """The power of the scores beyond a common multiple of the expected one.
 
-    An antenna at the end of an array has neighbours on one side only, so the belief errs more
+    An antenna at the end of an array has neighbours on one side only, so the cavity errs more
     there. So it does in a time slot in which only such antennas send.
     """
-    of_belief = (variance / (1 + variance))[:, None]
+    of_cavity = (variance / (1 + variance))[:, None]
     for dim, ends in zip((2, 1), sensing.shared("ends", partial(_ends, sensing)), strict=True):
-        ratios, allowed = seen.sum(dim) / expected.sum(dim), 1 + _AT_THE_END * of_belief * ends
+        ratios, allowed = seen.sum(dim) / expected.sum(dim), 1 + _AT_THE_END * of_cavity * ends
         usual = (ratios / allowed**2).sum(1, keepdim=True) / (allowed**-2).sum(1, keepdim=True)
         granted = (ratios / (usual + _TINY)).clamp(min=1).minimum(allowed)
         expected = expected * granted.unsqueeze(dim)

@@ -1,7 +1,7 @@
-"""The common amplitude of a belief about the signal.
+"""The common amplitude of a cavity about the signal.
 
 Saturated signs barely depend on it, so message passing alone would take dozens of rounds to find
-it. A belief has not seen the sample that it predicts, so its likelihood is a leave-one-out score,
+it. A cavity has not seen the sample that it predicts, so its likelihood is a leave-one-out score,
 and a direct step on that cannot overfit.
 """
 
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, mean_power
-from torchbms.ep.driver import Observed, belief_likelihood, pseudo_samples_of
+from torchbms.ep.driver import Observed, cavity_likelihood, pseudo_samples_of
 from torchbms.ep.messages import Message, along
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.posterior import Posterior, Sensing
@@ -21,7 +21,7 @@ _KNOWN_WIDTH, _UNKNOWN_WIDTH = 0.35, 1.5
 _TAIL = 3.0  # degrees of freedom of the prior; its heavy tails let the data overrule it
 _UNKNOWN_SNR = 1.0
 _MOST_AT_FIRST = 60.0  # from a higher SNR, signs give no slope to come down by
-# A belief's errors are alike on many antennas, so where they outweigh the noise, a fit of the
+# A cavity's errors are alike on many antennas, so where they outweigh the noise, a fit of the
 # amplitude errs by more than it claims.
 OVERCONFIDENCE = 6.0
 _LONGEST_STEP = 0.8
@@ -66,10 +66,10 @@ class PowerPrior(NamedTuple):
         return (_TAIL + 1) / 2 * self.precision(self.distance(snr)).log()
 
 
-def signal_power(belief: Message) -> Tensor:
-    """The SNR at one ADC that a belief implies, `[B]`."""
-    variance = belief.variance.reshape(len(belief.variance), -1).mean(1)
-    return mean_power(belief.mean) / 2 + variance
+def signal_power(cavity: Message) -> Tensor:
+    """The SNR at one ADC that a cavity implies, `[B]`."""
+    variance = cavity.variance.reshape(len(cavity.variance), -1).mean(1)
+    return mean_power(cavity.mean) / 2 + variance
 
 
 def energy_per_snr(sensing: Sensing) -> Tensor:
@@ -77,12 +77,12 @@ def energy_per_snr(sensing: Sensing) -> Tensor:
     return 2 * sensing.operator.num_rx * sensing.operator.length / sensing.atom_energy.mean()
 
 
-def channel_energy(sensing: Sensing, belief: Message) -> Tensor:
-    """The |H|² that a belief implies, `[B]`."""
-    return signal_power(belief) * energy_per_snr(sensing)
+def channel_energy(sensing: Sensing, cavity: Message) -> Tensor:
+    """The |H|² that a cavity implies, `[B]`."""
+    return signal_power(cavity) * energy_per_snr(sensing)
 
 
-def first_belief(posterior: Posterior, prior: PowerPrior) -> Message:
+def first_cavity(posterior: Posterior, prior: PowerPrior) -> Message:
     """Zero, with the prior's power unless the ADC shows another."""
     silence, best = posterior.silence(), prior.centre.clamp(max=_MOST_AT_FIRST)
     if not posterior.sensing.adc.blind_to_power:
@@ -91,16 +91,16 @@ def first_belief(posterior: Posterior, prior: PowerPrior) -> Message:
 
 
 def first_samples(posterior: Posterior, snr: Tensor) -> Message:
-    """The pseudo-samples of a belief of zero mean and this variance `[B]`."""
+    """The pseudo-samples of a cavity of zero mean and this variance `[B]`."""
     terms = posterior.silent_likelihood((1 + snr).sqrt()[:, None, None, None])
     return pseudo_samples_of(terms, Message(posterior.silence(), snr))
 
 
 def likeliest_power(observed: Observed, prior: PowerPrior, guess: Message) -> Tensor:
-    """The variance `[B]` of a belief of zero mean: that of `guess`, or a better one on a scan."""
+    """The variance `[B]` of a cavity of zero mean: that of `guess`, or a better one on a scan."""
 
     def merit_of(snr: Tensor) -> Tensor:
-        fit = belief_likelihood(observed, Message(guess.mean, snr.detach())).value
+        fit = cavity_likelihood(observed, Message(guess.mean, snr.detach())).value
         return (fit + prior.log_density(snr)).detach()
 
     best, merit = guess.variance, merit_of(guess.variance)
@@ -113,19 +113,19 @@ def likeliest_power(observed: Observed, prior: PowerPrior, guess: Message) -> Te
 
 def calibrate(
     observed: Observed,
-    belief: Message,
+    cavity: Message,
     prior: PowerPrior,
     width: Tensor | float = _VARIANCE_WIDTH,
     num_steps: int = 1,
 ) -> tuple[Message, Tensor, Tensor]:
-    """Fit the belief's amplitude, and its variance within a factor of about `exp(width)`.
+    """Fit the cavity's amplitude, and its variance within a factor of about `exp(width)`.
 
-    Returns the new belief, the log of the factor on its amplitude, and the variance of that.
+    Returns the new cavity, the log of the factor on its amplitude, and the variance of that.
     """
     log_gain = log_excess = torch.zeros_like(prior.centre)
-    start, current = prior.distance(signal_power(belief)), belief
+    start, current = prior.distance(signal_power(cavity)), cavity
     for _ in range(num_steps):
-        slopes = sample_slopes(belief_likelihood(observed, current), current)
+        slopes = sample_slopes(cavity_likelihood(observed, current), current)
         by_gain, by_excess = (part.flatten(1) for part in slopes)
         distance = start + log_gain
         pull, hold = prior.precision(distance), width**-2
@@ -139,17 +139,17 @@ def calibrate(
         step = _limited((gain_slope - mixed / of_excess * excess_slope) / of_gain)
         log_gain = log_gain + step
         log_excess = log_excess + _limited((excess_slope - mixed * step) / of_excess)
-        variance = belief.variance * along(log_excess.exp(), belief.variance)
-        current = Message(belief.mean, variance).scaled(log_gain.exp())
+        variance = cavity.variance * along(log_excess.exp(), cavity.variance)
+        current = Message(cavity.mean, variance).scaled(log_gain.exp())
     return current, log_gain, 1 / of_gain
 
 
-def sample_slopes(terms: Likelihood, belief: Message) -> tuple[Tensor, Tensor]:
+def sample_slopes(terms: Likelihood, cavity: Message) -> tuple[Tensor, Tensor]:
     """Each reading's log-likelihood, derived in the logs of the amplitude and of the variance."""
     _, score, curvature = terms
-    parts, variance = as_real(score), along(belief.variance, curvature)
+    parts, variance = as_real(score), along(cavity.variance, curvature)
     twice_by_excess = (parts.square() - curvature) * variance  # by the heat equation
-    by_gain = torch.addcmul(twice_by_excess, parts, as_real(belief.mean))
+    by_gain = torch.addcmul(twice_by_excess, parts, as_real(cavity.mean))
     return by_gain, twice_by_excess / 2
 
 

@@ -1,11 +1,11 @@
 """The loop, and what it needs of its three parts.
 
-    ADC      belief about the samples     ->  pseudo-samples in Gaussian noise
+    ADC      cavity about the samples     ->  pseudo-samples in Gaussian noise
     mixing   pseudo-samples              <->  unknowns
     prior    unknowns in Gaussian noise   ->  what it adds to them
 
-One round is `pseudo_samples`, `exchange`, and the extrinsic part of the result as the next belief.
-A belief is the cavity of expectation propagation: it has not seen the sample that it predicts, so
+One round is `pseudo_samples`, `exchange`, and the extrinsic part of the result as the next cavity.
+A cavity is the cavity of expectation propagation: it has not seen the sample that it predicts, so
 its likelihood is a leave-one-out score. "The loop" in docs/method.md has the equations.
 """
 
@@ -42,12 +42,12 @@ class Noisy(NamedTuple):
 
 
 class Mixing(Protocol[Signal]):
-    """A linear map from unknowns to samples. `told` is the prior's latest message."""
+    """A linear map from unknowns to samples. `extrinsic` is the prior's latest message."""
 
-    def to_unknowns(self, samples: Message, told: Message) -> Noisy:
+    def to_unknowns(self, samples: Message, extrinsic: Message) -> Noisy:
         """What the samples say about each unknown, given what was told of the others."""
 
-    def to_samples(self, samples: Message, told: Message) -> Signal:
+    def to_samples(self, samples: Message, extrinsic: Message) -> Signal:
         """The posterior of the noiseless samples: a `Denoised`, or what gives one."""
 
 
@@ -62,56 +62,56 @@ class Exchanged(NamedTuple, Generic[Signal, Found]):
     """The posterior of the noiseless samples, and both results of the prior."""
 
     signal: Signal
-    told: Message
+    extrinsic: Message
     found: Found
 
 
-def pseudo_samples(observed: Observed, belief: Message) -> Message:
-    """Unquantised samples in Gaussian noise that say what the real ones add to the belief."""
-    return pseudo_samples_of(belief_likelihood(observed, belief), belief)
+def pseudo_samples(observed: Observed, cavity: Message) -> Message:
+    """Unquantised samples in Gaussian noise that say what the real ones add to the cavity."""
+    return pseudo_samples_of(cavity_likelihood(observed, cavity), cavity)
 
 
-def pseudo_samples_of(terms: Likelihood, belief: Message) -> Message:
+def pseudo_samples_of(terms: Likelihood, cavity: Message) -> Message:
     """The same from the `terms` of its likelihood."""
-    total = _total_variance(terms, belief)
-    return Message(belief.mean + terms.score * along(total, terms.score), _noise(total, belief))
+    total = _total_variance(terms, cavity)
+    return Message(cavity.mean + terms.score * along(total, terms.score), _noise(total, cavity))
 
 
-def pseudo_noise(terms: Likelihood, belief: Message) -> Tensor:
+def pseudo_noise(terms: Likelihood, cavity: Message) -> Tensor:
     """Their variance alone: 1 without an ADC, and the more, the more it hides."""
-    return _noise(_total_variance(terms, belief), belief)
+    return _noise(_total_variance(terms, cavity), cavity)
 
 
 def exchange(
-    samples: Message, told: Message, mixing: Mixing[Signal], prior: Prior[Found]
+    samples: Message, extrinsic: Message, mixing: Mixing[Signal], prior: Prior[Found]
 ) -> Exchanged[Signal, Found]:
     """From pseudo-samples through the mixing to the prior, and back."""
-    told, found = prior(mixing.to_unknowns(samples, told))
-    return Exchanged(mixing.to_samples(samples, told), told, found)
+    extrinsic, found = prior(mixing.to_unknowns(samples, extrinsic))
+    return Exchanged(mixing.to_samples(samples, extrinsic), extrinsic, found)
 
 
-def belief_likelihood(observed: Observed, belief: Message) -> Likelihood:
-    """That of the belief's mean, with its variance added to the noise."""
-    spread = along(1 + belief.variance, belief.mean).sqrt()
-    return observed.likelihood(belief.mean, spread[..., None])
+def cavity_likelihood(observed: Observed, cavity: Message) -> Likelihood:
+    """That of the cavity's mean, with its variance added to the noise."""
+    spread = along(1 + cavity.variance, cavity.mean).sqrt()
+    return observed.likelihood(cavity.mean, spread[..., None])
 
 
-def saturation(observed: Observed, belief: Message) -> Tensor:
+def saturation(observed: Observed, cavity: Message) -> Tensor:
     """The share of the information on the amplitude that clipping takes away, `[B]`.
 
     It is 0 where all samples weigh alike, so that pseudo-samples in white noise are exact, and near
     1 where only zero crossings count. Beams that sweep past a line of sight saturate a few slots.
     """
-    weights = belief_likelihood(observed, belief).curvature.flatten(1)
-    squares = as_real(belief.mean).square().flatten(1)
+    weights = cavity_likelihood(observed, cavity).curvature.flatten(1)
+    squares = as_real(cavity.mean).square().flatten(1)
     along_signal, evenly = torch.linalg.vecdot(weights, squares), weights.mean(1) * squares.sum(1)
     return (1 - (along_signal + _TINY) / (evenly + _TINY)).clamp(min=0)
 
 
-def _total_variance(terms: Likelihood, belief: Message) -> Tensor:
-    shared = tuple(range(belief.variance.ndim, terms.curvature.ndim))
-    return 1 / terms.curvature.mean(shared).maximum(_LEAST_CURVATURE / (1 + belief.variance))
+def _total_variance(terms: Likelihood, cavity: Message) -> Tensor:
+    shared = tuple(range(cavity.variance.ndim, terms.curvature.ndim))
+    return 1 / terms.curvature.mean(shared).maximum(_LEAST_CURVATURE / (1 + cavity.variance))
 
 
-def _noise(total: Tensor, belief: Message) -> Tensor:
-    return (total - belief.variance).maximum(1 + 1e-5 * belief.variance)
+def _noise(total: Tensor, cavity: Message) -> Tensor:
+    return (total - cavity.variance).maximum(1 + 1e-5 * cavity.variance)

@@ -87,30 +87,30 @@ class PilotStep:
         scale = self.row_energy.reciprocal()
         return Message(self.spreading.despread(samples.mean) * scale, samples.variance * scale)
 
-    def to_unknowns(self, matched: Message, told: Message) -> Noisy:
+    def to_unknowns(self, matched: Message, extrinsic: Message) -> Noisy:
         """The channel in white noise, and each transmit cell's precision over the mean."""
         if self.orthogonal:
             return Noisy(matched)
-        filtered = self._filtered(matched, told)
+        filtered = self._filtered(matched, extrinsic)
         response = filtered.response()
         gain = response.mean((1, 2))
         innovation = filtered.values / gain[:, None, None]
         noise = matched.variance * filtered.kept / gain
         if self.white:
-            return Noisy(Message(told.mean + innovation, noise))
+            return Noisy(Message(extrinsic.mean + innovation, noise))
         sharpness = (response / gain[:, None, None]).clamp(min=_LEAST_SHARPNESS)[:, :, None]
         excess = self.frame.synthesize(self.frame.analyze(innovation) * (1 - 1 / sharpness))
-        return Noisy(Message(told.mean + innovation - excess, noise), sharpness)
+        return Noisy(Message(extrinsic.mean + innovation - excess, noise), sharpness)
 
-    def to_samples(self, matched: Message, told: Message) -> Denoised:
+    def to_samples(self, matched: Message, extrinsic: Message) -> Denoised:
         """The posterior of the noiseless samples."""
-        ratio = told.variance / matched.variance
+        ratio = extrinsic.variance / matched.variance
         if self.orthogonal:
             kept = 1 / (1 + ratio)
-            innovation = (matched.mean - told.mean) * kept[:, None, None]
+            innovation = (matched.mean - extrinsic.mean) * kept[:, None, None]
         else:
-            innovation, kept, _ = self._filtered(matched, told)
-        channel = told.mean + ratio[:, None, None] * innovation
+            innovation, kept, _ = self._filtered(matched, extrinsic)
+        channel = extrinsic.mean + ratio[:, None, None] * innovation
         share = (1 - kept) * (self.spreading.num_columns / self.spreading.length)
         return Denoised(self.spreading.transmit(channel), share)
 
@@ -123,6 +123,6 @@ class PilotStep:
         filtered = self.filter(matched.mean, ratio)
         return filtered.values * ratio[:, None, None], filtered.kept
 
-    def _filtered(self, matched: Message, told: Message) -> _Filtered:
-        ratio = (told.variance / matched.variance).clamp(max=_MOST_RATIO)
-        return self.filter(matched.mean - told.mean @ self.gram, ratio)
+    def _filtered(self, matched: Message, extrinsic: Message) -> _Filtered:
+        ratio = (extrinsic.variance / matched.variance).clamp(max=_MOST_RATIO)
+        return self.filter(matched.mean - extrinsic.mean @ self.gram, ratio)

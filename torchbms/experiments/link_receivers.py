@@ -79,7 +79,7 @@ class Linear(nn.Module):
             symbol_length=frame.fft_size,
         )
         self.estimator = NeuralBMS(operator, adc=adc)
-        # One round has no belief yet, so it is linear. It still measures the noise of its symbols.
+        # One round has no cavity yet, so it is linear. It still measures the noise of its symbols.
         self.detector = JointReceiver(frame, uplink.array(), adc, num_rounds=1)
 
     def forward(self, signs: Tensor, antenna_snr_db: float) -> Tensor:

@@ -28,7 +28,7 @@ _CLUSTER_RADIUS = (4.0, 1 / 16)
 PROPOSALS = 8
 # Peaks this far below the strongest wait a round: they may be its sidelobes (0.05), or the
 # harmonics that a hard limiter adds (0.11).
-_SHADOW, _SHADOW_PER_NAT = (0.05, 0.15), 0.2
+_SIDELOBES, _SIDELOBES_PER_NAT = (0.05, 0.15), 0.2
 # The share of the threshold that a peak needs to be tried. Beside a known path it needs less,
 # because that path has absorbed part of it.
 _TRIAL, _TRIAL_NEARBY, _NEARBY_BEAMWIDTHS = 0.9, 0.4, 2.0
@@ -205,16 +205,16 @@ def trials(
     nearby = near(posterior, peaks, rays, _NEARBY_BEAMWIDTHS).any(-1)
     price = prices(posterior, peaks, rays, price[:, None])
     promising = nats >= torch.where(nearby, _TRIAL_NEARBY * price, _TRIAL * price)
-    shadowed = nats < _shadow(posterior.sensing, nats) * nats.amax(1, keepdim=True)
-    peaks = peaks.only(peaks.used & promising & ~shadowed)
+    sidelobe = nats < _sidelobe_level(posterior.sensing, nats) * nats.amax(1, keepdim=True)
+    peaks = peaks.only(peaks.used & promising & ~sidelobe)
     # One missing path leaves peaks on both sides of the path that absorbed it. Tried together
     # they would all stay, as a needless three-way split, so the weaker ones wait.
     crowded = near(posterior, peaks, peaks, _CROWDED_BEAMWIDTHS).tril(-1).any(-1)
     return peaks.only(peaks.used & ~crowded)
 
 
-def _shadow(sensing: Sensing, nats: Tensor) -> Tensor:
-    """It lengthens under pilots that leak, and as the peaks `[B, C]` near a nat per lit sample."""
+def _sidelobe_level(sensing: Sensing, nats: Tensor) -> Tensor:
+    """It rises under pilots that leak, and as the peaks `[B, C]` near a nat per lit sample."""
 
     @untracked()
     def of_pilots() -> tuple[Tensor, Tensor]:
@@ -222,10 +222,10 @@ def _shadow(sensing: Sensing, nats: Tensor) -> Tensor:
         spreading = sensing.operator.spreading()
         slots = power(spreading.transmit(beam.mH)) + torch.finfo(nats.dtype).eps
         lit = sensing.operator.num_rx * slots.sum().square() / slots.square().sum()
-        return spreading.orthogonality_error(), _SHADOW_PER_NAT / lit
+        return spreading.orthogonality_error(), _SIDELOBES_PER_NAT / lit
 
-    leakage, rate = sensing.shared("shadow", of_pilots)
-    return torch.addcmul(leakage, rate, nats.sum(1, keepdim=True)).clamp(*_SHADOW)
+    leakage, rate = sensing.shared("sidelobes", of_pilots)
+    return torch.addcmul(leakage, rate, nats.sum(1, keepdim=True)).clamp(*_SIDELOBES)
 
 
 def _peak_offsets(sensing: Sensing, size: Tensor, cells: Tensor) -> Tensor:
@@ -250,7 +250,7 @@ def _peak_offsets(sensing: Sensing, size: Tensor, cells: Tensor) -> Tensor:
     return ((right - left) / (2 * bend)).clamp(-0.5, 0.5) * steps[:, 0]
 
 
-class Evidence(NamedTuple):
+class PathEvidence(NamedTuple):
     """Fitted paths with the Gaussian that the likelihood alone puts on their gains."""
 
     rays: Rays
@@ -260,11 +260,13 @@ class Evidence(NamedTuple):
     @staticmethod
     def of(
         posterior: Posterior, rays: Rays, residual: Residual, factors: Factors | None = None
-    ) -> "Evidence":
+    ) -> "PathEvidence":
         """For paths at a maximum of the posterior."""
         gradient, curvature = residual.expansion(posterior, rays, factors)
         covariance = invert(factorize(curvature))
-        return Evidence(rays, rays.gains + (covariance @ gradient[..., None])[..., 0], covariance)
+        return PathEvidence(
+            rays, rays.gains + (covariance @ gradient[..., None])[..., 0], covariance
+        )
 
     def nats(self) -> Tensor:
         """What each path adds once the others have made up for it, `[B, K]`; duplicates add 0."""
@@ -273,21 +275,21 @@ class Evidence(NamedTuple):
 
 
 def prune(
-    evidence: Evidence, price: Tensor, max_paths: int, max_drops: int, *, may_sync: bool
+    evidence: PathEvidence, price: Tensor, max_paths: int, max_drops: int, *, may_sync: bool
 ) -> Rays:
     """Drop the weakest path until all reach their `price` and at most `max_paths` remain.
 
     The others take over what they can of a dropped path, which is how duplicates merge.
     """
 
-    def weakest(price: Tensor, state: Evidence) -> tuple[tuple[Evidence, Tensor], Tensor]:
+    def weakest(price: Tensor, state: PathEvidence) -> tuple[tuple[PathEvidence, Tensor], Tensor]:
         surplus = torch.where(state.rays.used, state.nats() - price, torch.inf)
         least, slot = surplus.min(1, keepdim=True)
         return (state, slot), (least[:, 0] >= 0) & (state.rays.used.sum(1) <= max_paths)
 
     def drop(
-        price: Tensor, state: tuple[Evidence, Tensor]
-    ) -> tuple[tuple[Evidence, Tensor], Tensor]:
+        price: Tensor, state: tuple[PathEvidence, Tensor]
+    ) -> tuple[tuple[PathEvidence, Tensor], Tensor]:
         (rays, unbiased, covariance), slot = state
         column = covariance.gather(2, slot[:, None].expand(-1, covariance.shape[1], -1))[..., 0]
         share = column / column.gather(1, slot)
@@ -296,7 +298,7 @@ def prune(
         )
         covariance = torch.baddbmm(covariance, share[..., None], column.conj()[:, None], alpha=-1)
         rays = rays._replace(gains=gains).only(rays.used.scatter(1, slot, False))
-        return weakest(price, Evidence(rays, unbiased, covariance))
+        return weakest(price, PathEvidence(rays, unbiased, covariance))
 
     state, done = weakest(price, evidence)
     steps = itertools.repeat(drop, max_drops)

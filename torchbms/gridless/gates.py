@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchbms._tensors import power, untracked
 from torchbms.gridless.chart import Rays
-from torchbms.gridless.detection import Evidence, Residual, prices, propose
+from torchbms.gridless.detection import PathEvidence, Residual, prices, propose
 from torchbms.pursuit.relaxation import band_penalty
 from torchbms.pursuit.selection import BandMaxima
 from torchbms.pursuit.support_fit import gated_ridge
@@ -73,7 +73,7 @@ class PathGates(nn.Module):
         count: int,
     ) -> tuple[Rays, Tensor]:
         """The slots of `found` and then `count` candidates, gated; and their standard errors."""
-        rays, nats = found, Evidence.of(posterior, found, residual).nats()
+        rays, nats = found, PathEvidence.of(posterior, found, residual).nats()
         price = prices(posterior, found, found, threshold)
         if count:
             candidates, their_nats = propose(posterior, residual, select, count)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbms._batching import choose, iterate, update
 from torchbms._tensors import power, untracked
 from torchbms.gridless.chart import Rays
-from torchbms.gridless.detection import PROPOSALS, Evidence, Residual, prices, prune, trials
+from torchbms.gridless.detection import PROPOSALS, PathEvidence, Residual, prices, prune, trials
 from torchbms.gridless.refine import refine
 from torchbms.pursuit.selection import BandMaxima
 from torchbms.solvers.posterior import Posterior
@@ -81,7 +81,7 @@ class PathSearch:
         posterior = posterior._replace(prior_variance=state.prior_variance)
         may_sync = posterior.sensing.may_sync
         grown, residual = refine(posterior, state.rays.joined(state.proposals).packed(may_sync))
-        evidence = Evidence.of(posterior, grown, residual)
+        evidence = PathEvidence.of(posterior, grown, residual)
         price = prices(posterior, grown, grown, self.threshold)
         kept = prune(evidence, price, self.max_paths, PROPOSALS + 2, may_sync=may_sync)
         state = state._replace(rounds=state.rounds + 1, finished=torch.ones_like(state.finished))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbms._tensors import as_complex, as_real, mean_power
 from torchbms.gridless.chart import Rays
-from torchbms.gridless.detection import PROPOSALS, Evidence, Residual, prices, prune, trials
+from torchbms.gridless.detection import PROPOSALS, PathEvidence, Residual, prices, prune, trials
 from torchbms.gridless.refine import PathObjective
 from torchbms.physics.adc import ROOT2
 from torchbms.physics.probit import Likelihood
@@ -84,6 +84,6 @@ def _residual(posterior: Posterior, rays: Rays) -> tuple[Residual, Factors]:
     return Residual(Likelihood(0 * one, score, one[:, None, None, None]), one), factors
 
 
-def evidence_of(posterior: Posterior, rays: Rays) -> Evidence:
+def evidence_of(posterior: Posterior, rays: Rays) -> PathEvidence:
     """For paths that have been refined."""
-    return Evidence.of(posterior, rays, *_residual(posterior, rays))
+    return PathEvidence.of(posterior, rays, *_residual(posterior, rays))

@@ -16,7 +16,7 @@ from torchbms.ep.angle_frame import AngleFrame
 from torchbms.ep.driver import pseudo_noise, pseudo_samples_of
 from torchbms.ep.messages import Message
 from torchbms.ep.row_space import RowSpace
-from torchbms.neural.layers import Layers, State
+from torchbms.neural.layers import Layers, LayerState
 from torchbms.neural.sparse_estimate import SparsePrior
 from torchbms.neural.white_estimate import White, WhitePrior
 from torchbms.physics.probit import Likelihood
@@ -47,7 +47,7 @@ class Evidence(NamedTuple):
         nmse: What message passing makes of the error, for the first two: `[B, 2]`.
         claims: What the layers forecast, how sure they are, and the paths' own error, `[B, 3]`.
         searched: Whether there is a sparse estimate, `[B]`.
-        leftovers: Of the layers' belief.
+        leftovers: Of the layers' cavity.
     """
 
     gram: Tensor
@@ -93,18 +93,18 @@ class Candidates:
         self.system = _system_facts(sensing, self.space, explain.denoise.frame)
 
     def __call__(
-        self, posterior: Posterior, state: State, terms: Likelihood, least_error: Tensor
+        self, posterior: Posterior, state: LayerState, terms: Likelihood, least_error: Tensor
     ) -> tuple[Estimates, Evidence]:
         """For the layers' last state, its likelihood, and the least squared error of its paths."""
-        operator, belief = posterior.sensing.operator, state.belief
+        operator, cavity = posterior.sensing.operator, state.cavity
         prior = PowerPrior.of(posterior, self.expected_paths)
         per_snr, size = energy_per_snr(posterior.sensing), energy(state.channel) + 1e-20
-        # The estimate counts and not the belief's mean: on few samples the two drift apart.
-        implied = size / per_snr + belief.variance
+        # The estimate counts and not the cavity's mean: on few samples the two drift apart.
+        implied = size / per_snr + cavity.variance
         snr = prior.centre if prior.is_stated else implied
         expected, distance = snr * per_snr, (implied / snr).log() / 2
         with untracked():
-            left = leftovers(posterior, belief, terms, prior, self.space)
+            left = leftovers(posterior, cavity, terms, prior, self.space)
 
         rays = state.rays
         sharp = operator.channel(operator.paths(rays.gains * state.shrinkage, rays.directions))
@@ -113,19 +113,19 @@ class Candidates:
         white = self.white(posterior, snr)
         wanted = _may_be_sparse(state, diffuse) if self.thorough else None
         sparse = self.sparse(posterior._replace(prior_variance=per_path), state.channel, wanted)
-        own = self._consistent(state.channel, pseudo_samples_of(terms, belief))
+        own = self._consistent(state.channel, pseudo_samples_of(terms, cavity))
         channels = torch.stack([own, white.channel, sparse.channel], 1)
         hidden = None if self.space.is_orthogonal else self.space.hidden(channels)
         estimates = Estimates(channels, hidden, expected, white)
 
-        of_amplitude, total = state.amplitude_variance(), 2 * belief.mean[0].numel()
-        noise = pseudo_noise(terms, belief)
+        of_amplitude, total = state.amplitude_variance(), 2 * cavity.mean[0].numel()
+        noise = pseudo_noise(terms, cavity)
         facts = [
             torch.full_like(snr, prior.is_stated),
             snr.log().clamp(-8, 14) / 4,
             noise.log().clamp(max=12) / 3,
             noise.log().clamp(max=1),
-            (belief.variance / noise).log().clamp(-8, 4) / 3,
+            (cavity.variance / noise).log().clamp(-8, 4) / 3,
             (state.noise / noise).log().clamp(-1, 10) / 2,
             (of_amplitude + 1e-6).log() / 4 + 1.5,
             (state.gain_variance + 1e-6).log() / 4 + 1.5,
@@ -150,7 +150,7 @@ class Candidates:
             facts=torch.cat([self.system.expand(len(snr), -1), torch.stack(facts, 1)], 1),
             distance=distance,
             pull=prior.precision(distance) * of_amplitude,
-            nmse=torch.stack([belief.variance / implied, white.nmse], 1).clamp(1e-9, 1),
+            nmse=torch.stack([cavity.variance / implied, white.nmse], 1).clamp(1e-9, 1),
             claims=torch.stack(claims, 1),
             searched=sparse.searched > 0,
             leftovers=left,
@@ -171,7 +171,7 @@ class Candidates:
         return channel + step.lmmse(step.matched(left), excess.clamp(min=0) / step.row_energy)[0]
 
 
-def _may_be_sparse(state: State, diffuse: Tensor) -> Tensor:
+def _may_be_sparse(state: LayerState, diffuse: Tensor) -> Tensor:
     """Where a search for paths alone may do better than the layers, `[B]`.
 
     On a large channel it cannot if they hold many paths, or if a draft has left only noise.

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbms._batching import update
 from torchbms._tensors import as_complex, as_real, energy, power
 from torchbms.ep.amplitude import OVERCONFIDENCE, PowerPrior, channel_energy, signal_power
-from torchbms.ep.driver import belief_likelihood, saturation
+from torchbms.ep.driver import cavity_likelihood, saturation
 from torchbms.ep.messages import Message
 from torchbms.gridless.chart import Chart, Rays
 from torchbms.gridless.white_search import damped
@@ -24,7 +24,7 @@ _FEW_SAMPLES = 2048  # on which a second step overfits the signs
 # No step is checked. So every sample weighs at least a share of the mean of its time slot, and a
 # step changes the signal by at most a share of itself.
 _LEAST_WEIGHT, _LONGEST_STEP = 0.03, 0.6
-_RELIEF = 0.9  # of that floor along the common amplitude, which its prior holds
+_LIFTED = 0.9  # the share of that floor that is lifted along the amplitude, which its prior holds
 _MOST_EXACT_SAMPLES, _PRODUCTS = 2**16, 3  # past so many, a few products cost less than the matrix
 _FAINTEST = 1e-3  # the least share of |H|² that a path's prior gives it
 _ONSET = 8  # the power of the saturation by which that prior is weighed
@@ -33,9 +33,9 @@ _ONSET = 8  # the power of the saturation by which that prior is weighed
 def through_the_adc(posterior: Posterior, prior: PowerPrior, fit: Fit) -> tuple[Fit, Tensor]:
     """After as many steps as the ADC's saturation calls for, and that saturation `[B]`."""
     with tracking(posterior):
-        saturated = saturation(posterior, fit.belief)
+        saturated = saturation(posterior, fit.cavity)
     problem, may_sync = (posterior, prior, saturated), posterior.sensing.may_sync
-    for least in _STEPS_FROM[: 1 + (fit.belief.mean[0].numel() > _FEW_SAMPLES)]:
+    for least in _STEPS_FROM[: 1 + (fit.cavity.mean[0].numel() > _FEW_SAMPLES)]:
         fit = update(_after_step, problem, fit, skip=saturated < least, may_sync=may_sync)
     return fit, saturated
 
@@ -44,35 +44,35 @@ def _after_step(problem: tuple[Posterior, PowerPrior, Tensor], fit: Fit) -> Fit:
     posterior, prior, saturated = problem
     operator, spreading = posterior.sensing.operator, posterior.sensing.spreading
     with tracking(posterior):
-        moved = _moved(posterior, prior, saturated, fit.rays, fit.belief)
+        moved = _moved(posterior, prior, saturated, fit.rays, fit.cavity)
         before, after = (
             operator.channel(operator.paths(rays.gains * fit.shrinkage, rays.directions))
             for rays in (fit.rays, moved)
         )
         change = (after - before) * fit.generic[:, None, None]
-    belief = fit.belief._replace(mean=fit.belief.mean + spreading.transmit(change))
-    return fit._replace(belief=belief, rays=moved, channel=fit.channel + change)
+    cavity = fit.cavity._replace(mean=fit.cavity.mean + spreading.transmit(change))
+    return fit._replace(cavity=cavity, rays=moved, channel=fit.channel + change)
 
 
 def _moved(
-    posterior: Posterior, prior: PowerPrior, saturated: Tensor, rays: Rays, belief: Message
+    posterior: Posterior, prior: PowerPrior, saturated: Tensor, rays: Rays, cavity: Message
 ) -> Rays:
-    """For paths that are part of the belief. An amplitude that signs hide comes from the prior."""
-    sensing, (signal, variance) = posterior.sensing, belief
+    """For paths that are part of the cavity. An amplitude that signs hide comes from the prior."""
+    sensing, (signal, variance) = posterior.sensing, cavity
     chart = Chart.of(sensing, rays)
     tangents = chart.tangents(rays, sensing.spreading, torch.ones_like(variance))
-    _, score, weights = belief_likelihood(posterior, belief)
+    _, score, weights = cavity_likelihood(posterior, cavity)
     of_slots, of_all = weights.mean((1, 3), keepdim=True), weights.mean((1, 2, 3), keepdim=True)
     floor = _LEAST_WEIGHT * (of_slots + of_all / weights.shape[1])
-    weights, relief = weights + floor, _along_amplitude(tangents, rays, floor) * _RELIEF
+    weights, lifted = weights + floor, _along_amplitude(tangents, rays, floor) * _LIFTED
 
-    snr = signal_power(belief)
+    snr = signal_power(cavity)
     distance = prior.distance(snr)[:, None]
     precision = OVERCONFIDENCE * prior.precision(distance)
     growth = tangents.correlate(signal) / (2 * snr[:, None] * signal[0].numel())
     # Without a ridge, coinciding paths would grow in opposite phases. Under hard clipping each gain
     # also has its own power as its prior variance, which starves the harmonics of a strong path.
-    total = channel_energy(sensing, belief)[:, None]
+    total = channel_energy(sensing, cavity)[:, None]
     own = 2 * saturated[:, None] ** _ONSET / (power(rays.gains) + _FAINTEST * total)
     ridge = (4 / total + own) * rays.used
     ridge = Rays(torch.complex(ridge, ridge), 0 * rays.directions, rays.used).point()
@@ -80,9 +80,9 @@ def _moved(
     of_priors = (precision * growth)[:, None] * growth[..., None] + torch.diag_embed(ridge)
     white = tangents.white_gram()
     if signal[0].numel() <= _MOST_EXACT_SAMPLES:
-        step = solve(factorize(damped(tangents.gram(weights) - relief + of_priors)), gradient)
+        step = solve(factorize(damped(tangents.gram(weights) - lifted + of_priors)), gradient)
     else:
-        step = _by_products(tangents, weights, white, (of_priors, relief), gradient)
+        step = _by_products(tangents, weights, white, (of_priors, lifted), gradient)
 
     change = torch.linalg.vecdot(step, (white @ step[..., None])[..., 0])
     limit = _LONGEST_STEP**2 * (energy(signal) + variance)
@@ -109,10 +109,10 @@ def _by_products(
     gradient: Tensor,
 ) -> Tensor:
     """The step by conjugate gradients, from the curvature of samples that all weigh alike."""
-    (of_priors, relief), mean = added, weights.mean((1, 2, 3), keepdim=True)
+    (of_priors, lifted), mean = added, weights.mean((1, 2, 3), keepdim=True)
     even, uneven = damped(white * mean[..., 0] + of_priors), weights - mean
 
     def product(step: Tensor) -> Tensor:
-        return _product(tangents, uneven, step) + ((even - relief) @ step[..., None])[..., 0]
+        return _product(tangents, uneven, step) + ((even - lifted) @ step[..., None])[..., 0]
 
     return conjugate_gradients(product, factorize(even), gradient, _PRODUCTS)

@@ -20,7 +20,7 @@ MOST_LOG_SNR = 6
 
 def context_features(
     sensing: Sensing,
-    belief: Message,
+    cavity: Message,
     log_amplitude: Tensor | None,
     left: Message,
     rest: Message,
@@ -30,18 +30,18 @@ def context_features(
 
     Args:
         sensing: The operator.
-        belief: About the signal, before this layer.
+        cavity: About the signal, before this layer.
         log_amplitude: The log of its amplitude over the expected one, if one is expected.
         left: What the paths leave of the pseudo-samples.
         rest: What they leave of the channel.
         rays: The paths.
     """
-    operator, snr = sensing.operator, signal_power(belief)
+    operator, snr = sensing.operator, signal_power(cavity)
     total = snr * energy_per_snr(sensing)
     of_samples, of_rest = (mean_power(part.mean) / (2 * part.variance) for part in (left, rest))
     features = [
         left.variance.log().clamp(max=5) / 2,  # how saturated the ADC is
-        (belief.variance / left.variance).log().clamp(-8, 4) / 4,
+        (cavity.variance / left.variance).log().clamp(-8, 4) / 4,
         snr.log().clamp(-MOST_LOG_SNR, MOST_LOG_SNR) / 3,
         torch.zeros_like(total) if log_amplitude is None else torch.tanh(log_amplitude),
         torch.asinh(10 * (of_samples - 1)).clamp(max=8) / 3,

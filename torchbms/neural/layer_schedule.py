@@ -14,7 +14,7 @@ from torchbms._batching import iterate
 from torchbms._tensors import energy, untracked
 from torchbms.ep.amplitude import signal_power
 from torchbms.neural.features import MOST_LOG_SNR
-from torchbms.neural.layers import Layers, State
+from torchbms.neural.layers import Layers, LayerState
 from torchbms.neural.progress import LARGE, Outlook, Progress, progress_inputs
 from torchbms.solvers.posterior import Posterior
 
@@ -35,11 +35,11 @@ class Schedule(NamedTuple):
     progress: Progress
     num_layers: int
 
-    def __call__(self, posterior: Posterior) -> State:
+    def __call__(self, posterior: Posterior) -> LayerState:
         """The state in which each sample stops."""
         state, numbers = self.drafted(posterior), itertools.count(self.first_full_layer)
 
-        def step(posterior: Posterior, before: State) -> tuple[State, Tensor]:
+        def step(posterior: Posterior, before: LayerState) -> tuple[LayerState, Tensor]:
             state = self.full.step(next(numbers), posterior, before)
             # The more the ADC saturates, the more layers follow from one small change.
             slight = 2 * (_NEVER - state.saturation) * self.full.tolerance * (state.layers > 1)
@@ -55,16 +55,16 @@ class Schedule(NamedTuple):
 
     @property
     def first_full_layer(self) -> int:
-        """Its number. Layer 0 is the one that starts without a belief."""
+        """Its number. Layer 0 is the one that starts without a cavity."""
         return int(self.draft is not None)
 
-    def drafted(self, posterior: Posterior) -> State:
+    def drafted(self, posterior: Posterior) -> LayerState:
         """The state from which the full layers go on, unless it has settled."""
         draft, start, numbers = self.draft, self.full.start(posterior), itertools.count()
         if draft is None:
             return start
 
-        def step(posterior: Posterior, before: State) -> tuple[State, Tensor]:
+        def step(posterior: Posterior, before: LayerState) -> tuple[LayerState, Tensor]:
             state = draft.step(next(numbers), posterior, before)
             outlook, tolerance = self._outlook(before, state), draft.tolerance
             is_clear = state.error < _CLEAR * energy(state.channel)
@@ -83,14 +83,14 @@ class Schedule(NamedTuple):
         count, may_sync = self.num_layers // 2, posterior.sensing.may_sync
         return iterate(step, posterior, start, count, may_sync=may_sync)
 
-    def _outlook(self, before: State, after: State) -> Outlook:
+    def _outlook(self, before: LayerState, after: LayerState) -> Outlook:
         with untracked():
             outlook = self.progress(progress_inputs(before, after, self.full.has_orthogonal_pilots))
             # From a wrong SNR the amplitude comes down over many layers, which no forecast sees.
-            falls = signal_power(after.belief) < _STEADY * signal_power(before.belief)
+            falls = signal_power(after.cavity) < _STEADY * signal_power(before.cavity)
             is_blind = falls | _is_far_above_noise(after)
             return outlook._replace(full=outlook.full.masked_fill(is_blind, torch.inf))
 
 
-def _is_far_above_noise(state: State) -> Tensor:
-    return signal_power(state.belief).log() > MOST_LOG_SNR
+def _is_far_above_noise(state: LayerState) -> Tensor:
+    return signal_power(state.cavity).log() > MOST_LOG_SNR

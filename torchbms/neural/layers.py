@@ -11,7 +11,7 @@ from torchbms._tensors import energy, power
 from torchbms.ep.amplitude import (
     PowerPrior,
     calibrate,
-    first_belief,
+    first_cavity,
     first_samples,
     signal_power,
 )
@@ -26,11 +26,11 @@ from torchbms.neural.weights import Weights
 from torchbms.solvers.posterior import Posterior, Sensing
 
 
-class State(NamedTuple):
+class LayerState(NamedTuple):
     """What a layer hands on, in the units of the signal.
 
     Attributes:
-        belief: The cavity of each noiseless sample: what all the others say about it.
+        cavity: The cavity of each noiseless sample: what all the others say about it.
         diffuse: The prior's extrinsic message about the diffuse part.
         rays: The paths as fitted.
         shrinkage: The factor on each path's gain, `[B, K]`.
@@ -44,14 +44,14 @@ class State(NamedTuple):
         gain_variance: That of the log of its amplitude, `[B]`.
         layers: How many have run, `[B]`.
         change: The energy by which the last one moved the estimate, over `error`, `[B]`.
-        saturation: Of the ADC under the belief, `[B]`.
+        saturation: Of the ADC under the cavity, `[B]`.
         diffuse_energy: That of the estimate without its paths, over `error`, `[B]`.
         context: What the network was told, `[B, NUM_CONTEXT]`.
         is_draft: Whether the last one was a draft, `[B]`.
         settled: Whether it needs no more layers, `[B]`.
     """
 
-    belief: Message
+    cavity: Message
     diffuse: Message
     rays: Rays
     shrinkage: Tensor
@@ -71,10 +71,10 @@ class State(NamedTuple):
     is_draft: Tensor
     settled: Tensor
 
-    def scaled(self, factor: Tensor) -> "State":
+    def scaled(self, factor: Tensor) -> "LayerState":
         """At `factor` `[B]` times the amplitude."""
         return self._replace(
-            belief=self.belief.scaled(factor),
+            cavity=self.cavity.scaled(factor),
             diffuse=self.diffuse.scaled(factor),
             rays=self.rays._replace(gains=self.rays.gains * factor[:, None]),
             channel=self.channel * factor[:, None, None],
@@ -83,7 +83,7 @@ class State(NamedTuple):
 
     def amplitude_variance(self) -> Tensor:
         """The part of `gain_variance` that comes from not knowing the diffuse power, `[B]`."""
-        return self.gain_variance * self.belief.variance / (1 + self.belief.variance)
+        return self.gain_variance * self.cavity.variance / (1 + self.cavity.variance)
 
 
 class Layers:
@@ -108,17 +108,17 @@ class Layers:
         #: By their values, also where those cannot be read.
         self.has_orthogonal_pilots = sensing.spreading.orthogonality_error() < ORTHOGONAL
 
-    def start(self, posterior: Posterior) -> State:
+    def start(self, posterior: Posterior) -> LayerState:
         """Nothing is known but the power."""
         operator, sensing = posterior.sensing.operator, posterior.sensing
-        belief = first_belief(posterior, PowerPrior.of(posterior, self.expected_paths))
-        channel = belief.mean.new_zeros(len(belief.mean), operator.num_rx, operator.num_columns)
+        cavity = first_cavity(posterior, PowerPrior.of(posterior, self.expected_paths))
+        channel = cavity.mean.new_zeros(len(cavity.mean), operator.num_rx, operator.num_columns)
         sent = operator.num_taps * power(sensing.pilots).sum(0).mean()
         nothing = Rays.none(posterior).resized(self.max_paths)
-        zero = torch.zeros_like(belief.variance)
-        return State(
-            belief=belief,
-            diffuse=Message(channel, belief.variance / sent),
+        zero = torch.zeros_like(cavity.variance)
+        return LayerState(
+            cavity=cavity,
+            diffuse=Message(channel, cavity.variance / sent),
             rays=nothing,
             shrinkage=nothing.gains.real,
             generic=zero,
@@ -138,28 +138,28 @@ class Layers:
             settled=zero.bool(),
         )
 
-    def step(self, layer: int, posterior: Posterior, state: State) -> State:
+    def step(self, layer: int, posterior: Posterior, state: LayerState) -> LayerState:
         """Pseudo-samples, the prior, exact steps if the ADC saturates, damping and amplitude."""
         prior = PowerPrior.of(posterior, self.expected_paths)
         if layer == 0:
-            samples = first_samples(posterior, state.belief.variance)
+            samples = first_samples(posterior, state.cavity.variance)
         else:
-            samples = pseudo_samples(posterior, state.belief)
-        log_amplitude = prior.distance(signal_power(state.belief)) if prior.is_stated else None
-        known = Known(state.belief, state.diffuse, state.rays, log_amplitude)
+            samples = pseudo_samples(posterior, state.cavity)
+        log_amplitude = prior.distance(signal_power(state.cavity)) if prior.is_stated else None
+        known = Known(state.cavity, state.diffuse, state.rays, log_amplitude)
         fit = self.explain(layer, posterior, samples, known)
         fit, saturated = through_the_adc(posterior, prior, fit)
 
         settings = _Settings.of(fit.overall)
         kappa = self.weights.kappa(layer) * settings.damping
-        belief = state.belief.towards(fit.belief, kappa)
-        belief = belief._replace(variance=belief.variance * settings.variance_factor)
-        belief, log_gain, gain_variance = calibrate(
-            posterior, belief, prior, settings.variance_width, num_steps=1 + (layer == 0)
+        cavity = state.cavity.towards(fit.cavity, kappa)
+        cavity = cavity._replace(variance=cavity.variance * settings.variance_factor)
+        cavity, log_gain, gain_variance = calibrate(
+            posterior, cavity, prior, settings.variance_width, num_steps=1 + (layer == 0)
         )
         diffuse = state.diffuse.towards(fit.diffuse, kappa).scaled(log_gain.exp())
 
-        # The estimate follows the belief's amplitude as far as the ADC hides the true one.
+        # The estimate follows the cavity's amplitude as far as the ADC hides the true one.
         hidden = 1 - 1 / samples.variance
         factor = (log_gain * hidden * settings.following).exp()
         gain_variance = gain_variance * hidden
@@ -168,8 +168,8 @@ class Layers:
         parts = [fit.errors * factor[:, None] ** 2, torch.stack([gain_variance * size, change], 1)]
         error, error_spread = self.weights.forecast(torch.cat(parts, 1), size, fit.summary)
         padding = (0, self.max_paths - fit.nats.shape[1])
-        return State(
-            belief=belief,
+        return LayerState(
+            cavity=cavity,
             diffuse=diffuse,
             rays=fit.rays._replace(gains=fit.rays.gains * factor[:, None]).resized(self.max_paths),
             shrinkage=pad(fit.shrinkage, padding),
@@ -195,7 +195,7 @@ class _Settings(NamedTuple):
     """What the network chooses for the rest of its layer, each `[B]`.
 
     Attributes:
-        variance_factor: On the new belief's variance.
+        variance_factor: On the new cavity's variance.
         variance_width: Of the prior on the log of that variance, when the samples fit it.
         following: The exponent by which the estimate follows the fitted amplitude.
         damping: The factor on the layer's κ.

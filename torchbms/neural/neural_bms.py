@@ -15,7 +15,7 @@ from torchbms.diagnostics import goodness_of_fit as fit
 from torchbms.neural.evidence import Candidates
 from torchbms.neural.judge import Judge
 from torchbms.neural.layer_schedule import LEAST_DRAFTED_ENTRIES, Schedule
-from torchbms.neural.layers import Layers, State
+from torchbms.neural.layers import Layers, LayerState
 from torchbms.neural.network import DRAFT, NUM_LAYERS
 from torchbms.neural.progress import Progress
 from torchbms.neural.rejection import Rejection
@@ -38,7 +38,7 @@ _FITTED_PATHS, _PATHS_PER_USER, _SLOTS = 16, 4, 64
 
 
 class Stage(NamedTuple):
-    """The estimate after one layer: the fields of its `State`, in the units of H."""
+    """The estimate after one layer: the fields of its `LayerState`, in the units of H."""
 
     channel: Tensor
     expected_nmse: Tensor
@@ -285,7 +285,7 @@ def _usual_max_paths(operator: MIMOOperator) -> int:
     return min(_SLOTS, max(_FITTED_PATHS, by_size, by_users))
 
 
-def _stage(posterior: Posterior, state: State) -> Stage:
+def _stage(posterior: Posterior, state: LayerState) -> Stage:
     expected_nmse = state.error / (state.error + energy(state.channel.detach()))
     scale = posterior.amplitude[:, None, None]
     error_map = state.error_map / scale**2

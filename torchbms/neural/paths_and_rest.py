@@ -14,7 +14,7 @@ from torchbms.ep.driver import Noisy, exchange
 from torchbms.ep.messages import Denoised, Message
 from torchbms.ep.pilot_step import PilotStep
 from torchbms.gridless.chart import Rays
-from torchbms.gridless.detection import Evidence, detection_threshold
+from torchbms.gridless.detection import PathEvidence, detection_threshold
 from torchbms.gridless.white_search import evidence_of, gaussian_posterior, search_round
 from torchbms.neural.denoiser import Denoiser, Rest
 from torchbms.neural.features import context_features, path_features
@@ -31,16 +31,16 @@ _BAND_WEIGHT = 0.05
 class Known(NamedTuple):
     """From the layer before; `log_amplitude` is the log of its amplitude over the expected one."""
 
-    belief: Message
+    cavity: Message
     diffuse: Message
     rays: Rays
     log_amplitude: Tensor | None
 
 
 class Fit(NamedTuple):
-    """New values for a layer's `State`, before damping, and what the forecast is made from."""
+    """New values for a layer's `LayerState`, before damping, and what the forecast is made from."""
 
-    belief: Message
+    cavity: Message
     diffuse: Message
     rays: Rays
     shrinkage: Tensor
@@ -58,14 +58,14 @@ class Fit(NamedTuple):
 class _Fitted(NamedTuple):
     """Paths without the pull of a prior: their steering vectors at each end, and their sum."""
 
-    evidence: Evidence
+    evidence: PathEvidence
     rays: Rays
     rx: Tensor
     tx: Tensor
     channel: Tensor
 
     @staticmethod
-    def of(seen: Posterior, evidence: Evidence) -> "_Fitted":
+    def of(seen: Posterior, evidence: PathEvidence) -> "_Fitted":
         rays = evidence.rays._replace(gains=evidence.unbiased).only(evidence.rays.used)
         rx, tx = seen.sensing.operator.steering(rays.directions)
         return _Fitted(evidence, rays, rx, tx, (rx * rays.gains[:, None]) @ tx.mH)
@@ -103,7 +103,7 @@ class Explainer:
 
     def __call__(self, layer: int, posterior: Posterior, samples: Message, known: Known) -> Fit:
         """Fit paths to the samples themselves, and pass what they leave through the loop."""
-        step, total = self.pilot_step, channel_energy(self.unquantized, known.belief)
+        step, total = self.pilot_step, channel_energy(self.unquantized, known.cavity)
         # Orthogonal pilots are despread once, and the search then needs none.
         matched = step.matched(samples) if step.orthogonal else None
         seen = gaussian_posterior(self.searched, matched or samples, total)
@@ -114,14 +114,14 @@ class Explainer:
         prior = partial(self._prior, layer, known, total, paths, left)
         (signal, share), _, (fit, unknowns) = exchange(rest, known.diffuse, step, prior)
         share = share - (1 - share) * torch.expm1(-unknowns / signal[0].numel())
-        return fit(belief=Denoised(signal + sent, share).extrinsic(samples))
+        return fit(cavity=Denoised(signal + sent, share).extrinsic(samples))
 
     def _prior(
         self, layer: int, known: Known, total: Tensor, paths: _Fitted, left: Message, rest: Noisy
     ) -> tuple[Message, tuple[Callable[..., Fit], Tensor]]:
         """The `Prior` of what the paths leave; it also weighs them and counts their unknowns."""
         sensing, (noisy, sharpness), rays = self.unquantized, rest, paths.rays
-        context = context_features(sensing, known.belief, known.log_amplitude, left, noisy, rays)
+        context = context_features(sensing, known.cavity, known.log_amplitude, left, noisy, rays)
         denoised = self.denoise(
             layer, Rest(noisy, sharpness, paths.channel, context, rays.directions)
         )
@@ -168,10 +168,10 @@ class Explainer:
         )
         return diffuse._replace(mean=diffuse.mean + (kept - paths.channel)), (fit, unknowns)
 
-    def in_gaussian_noise(self, samples: Message, belief: Message) -> Posterior:
+    def in_gaussian_noise(self, samples: Message, cavity: Message) -> Posterior:
         """The posterior of paths that pseudo-samples give, with a prior that barely pulls."""
         return gaussian_posterior(
-            self.unquantized, samples, channel_energy(self.unquantized, belief)
+            self.unquantized, samples, channel_energy(self.unquantized, cavity)
         )
 
     def selection(self, layer: int) -> BandMaxima:
@@ -181,7 +181,7 @@ class Explainer:
 
     def _find_paths(
         self, layer: int, posterior: Posterior, seen: Posterior, rays: Rays
-    ) -> Evidence:
+    ) -> PathEvidence:
         may_sync, select = seen.sensing.may_sync, self.selection(layer)
         with tracking(posterior):
             rays = search_round(seen, rays.packed(may_sync), select, self.threshold, self.max_paths)
@@ -189,7 +189,7 @@ class Explainer:
         return evidence_of(seen, rays)
 
     def _shrinkage(
-        self, layer: int, around: Tensor, evidence: Evidence, total: Tensor, overlap: Tensor
+        self, layer: int, around: Tensor, evidence: PathEvidence, total: Tensor, overlap: Tensor
     ) -> Tensor:
         """A Wiener gain per path, with a learned noise level that a stronger band member raises."""
         rays, nats = evidence.rays, evidence.nats()

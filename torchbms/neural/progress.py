@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbms._tensors import energy, power
-from torchbms.neural.layers import State
+from torchbms.neural.layers import LayerState
 from torchbms.neural.network import NUM_CONTEXT, Mix
 
 NUM_INPUTS, _HIDDEN = NUM_CONTEXT + 15, 48
@@ -50,7 +50,7 @@ class Progress(nn.Module):
         return Outlook(*(self.layers(inputs.mT) - 2).clamp(max=10).exp())
 
 
-def progress_inputs(before: State, after: State, orthogonal: Tensor) -> Tensor:
+def progress_inputs(before: LayerState, after: LayerState, orthogonal: Tensor) -> Tensor:
     """What one layer has seen and done."""
     size, kept = energy(after.channel), after.shrinkage
     of_paths = power(after.rays.gains * kept)
@@ -59,7 +59,7 @@ def progress_inputs(before: State, after: State, orthogonal: Tensor) -> Tensor:
         before.change,
         after.diffuse_energy,
         after.error / (after.error + size),
-        after.belief.variance / before.belief.variance,
+        after.cavity.variance / before.cavity.variance,
         after.gain_variance * size / after.error,
         torch.where(kept > 0.5, of_paths, size[:, None]).amin(1) / after.error,
     ]

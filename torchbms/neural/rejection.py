@@ -11,7 +11,7 @@ from torchbms._tensors import energy, power, untracked
 from torchbms.ep.amplitude import PowerPrior, calibrate, signal_power
 from torchbms.ep.driver import pseudo_samples
 from torchbms.ep.messages import Message
-from torchbms.neural.layers import Layers, State
+from torchbms.neural.layers import Layers, LayerState
 from torchbms.priors.interference import Interference, Streams
 from torchbms.solvers.posterior import Posterior
 
@@ -22,15 +22,15 @@ _MOST_OVERLAP = 0.5  # of the estimate, beyond chance
 
 
 class Shared(NamedTuple):
-    """The layers' state, the belief about the interference, and its streams."""
+    """The layers' state, the cavity about the interference, and its streams."""
 
-    state: State
-    stray: Message
+    state: LayerState
+    interference: Message
     streams: Streams
 
 
 class Rejection(NamedTuple):
-    """To the layers, the belief about the interference is an offset of the ADC's input."""
+    """To the layers, the cavity about the interference is an offset of the ADC's input."""
 
     layers: Layers
     num_layers: int
@@ -38,16 +38,18 @@ class Rejection(NamedTuple):
 
     def __call__(self, posterior: Posterior) -> Shared:
         state, numbers = self.layers.start(posterior), itertools.count()
-        stray = Message(state.belief.mean, torch.zeros_like(state.belief.variance))
+        interference = Message(state.cavity.mean, torch.zeros_like(state.cavity.variance))
         for _ in range(_FIRST_STEPS):
-            state, stray, streams = self._followed(posterior, state, stray)
+            state, interference, streams = self._followed(posterior, state, interference)
 
         def step(posterior: Posterior, shared: Shared) -> tuple[Shared, Tensor]:
-            state = self.layers.step(next(numbers), posterior.beside(shared.stray), shared.state)
+            state = self.layers.step(
+                next(numbers), posterior.beside(shared.interference), shared.state
+            )
             done = state.settled & (state.layers >= _LEAST_LAYERS)
-            return self._followed(posterior, state, shared.stray), done
+            return self._followed(posterior, state, shared.interference), done
 
-        start, may_sync = Shared(state, stray, streams), posterior.sensing.may_sync
+        start, may_sync = Shared(state, interference, streams), posterior.sensing.may_sync
         return iterate(step, posterior, start, self.num_layers, may_sync=may_sync)
 
     @untracked()
@@ -74,17 +76,17 @@ class Rejection(NamedTuple):
             along.sum(1) / size > chance + (1 - chance) * _MOST_OVERLAP,
         )
 
-    def _followed(self, posterior: Posterior, state: State, stray: Message) -> Shared:
-        """With the interference that the belief leaves, and the amplitude of both together."""
-        belief = state.belief
-        samples = pseudo_samples(posterior, belief.plus(stray))
-        told, streams = self.interference(samples.plus(belief._replace(mean=-belief.mean)))
-        stray = stray.towards(told, torch.full_like(told.variance, _KAPPA))
+    def _followed(self, posterior: Posterior, state: LayerState, interference: Message) -> Shared:
+        """With the interference that the cavity leaves, and the amplitude of both together."""
+        cavity = state.cavity
+        samples = pseudo_samples(posterior, cavity.plus(interference))
+        told, streams = self.interference(samples.plus(cavity._replace(mean=-cavity.mean)))
+        interference = interference.towards(told, torch.full_like(told.variance, _KAPPA))
         prior = PowerPrior.of(posterior, self.layers.expected_paths)
         most = _MOST_POWER * prior.centre.clamp(min=1)  # saturated signs set no limit
-        stray = stray.scaled((most / signal_power(stray).maximum(most)).sqrt())
+        interference = interference.scaled((most / signal_power(interference).maximum(most)).sqrt())
 
-        both = belief.plus(stray)
-        prior = prior._replace(centre=prior.centre * signal_power(both) / signal_power(belief))
+        both = cavity.plus(interference)
+        prior = prior._replace(centre=prior.centre * signal_power(both) / signal_power(cavity))
         factor = calibrate(posterior, both, prior)[1].exp()
-        return Shared(state.scaled(factor), stray.scaled(factor), streams)
+        return Shared(state.scaled(factor), interference.scaled(factor), streams)

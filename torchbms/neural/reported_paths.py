@@ -16,7 +16,7 @@ from torchbms.gridless.chart import Rays
 from torchbms.gridless.detection import Residual, detection_threshold
 from torchbms.gridless.refine import PathObjective
 from torchbms.gridless.white_search import search_round
-from torchbms.neural.layers import State
+from torchbms.neural.layers import LayerState
 from torchbms.neural.paths_and_rest import Explainer
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.newton import factorize, invert
@@ -34,7 +34,7 @@ class Found(NamedTuple):
     """Paths and their standard errors `[B, K, 1 + D]`, in the units of H.
 
     `least_error` `[B]` is the likely squared error of the paths that stand out, in the units of a
-    `State`. It is large where clipping hides a phase, which the learned forecast cannot see.
+    `LayerState`. It is large where clipping hides a phase, which the learned forecast cannot see.
     """
 
     rays: Rays
@@ -65,7 +65,7 @@ class SharpPaths:
         self.frame = AngleFrame(explain.unquantized.operator, oversampled=False)
         self.threshold = detection_threshold(explain.unquantized, false_alarm_rate)
 
-    def __call__(self, posterior: Posterior, state: State, terms: Likelihood) -> Found:
+    def __call__(self, posterior: Posterior, state: LayerState, terms: Likelihood) -> Found:
         """For the layers' last state, and the `terms` of its likelihood."""
         operator, may_sync = posterior.sensing.operator, posterior.sensing.may_sync
         rays = state.rays._replace(gains=state.rays.gains * state.shrinkage)
@@ -95,13 +95,13 @@ class SharpPaths:
         return self.threshold * (1 + _FEEDBACK * lost * share.clamp(max=_MOST_SHARE))
 
     @untracked()
-    def _masking(self, around: Tensor, state: State, rays: Rays) -> Tensor:
+    def _masking(self, around: Tensor, state: LayerState, rays: Rays) -> Tensor:
         """Diffuse power and noise at each path, over their mean: `[B, K]`."""
         noise = 2 * state.noise / self.explain.unquantized.atom_energy.mean()
         return 1 + self.frame.at(around[:, None], rays.directions)[:, 0] / noise[:, None]
 
-    def _strongest(self, posterior: Posterior, state: State, count: int) -> Rays:
-        seen = self.explain.in_gaussian_noise(pseudo_samples(posterior, state.belief), state.belief)
+    def _strongest(self, posterior: Posterior, state: LayerState, count: int) -> Rays:
+        seen = self.explain.in_gaussian_noise(pseudo_samples(posterior, state.cavity), state.cavity)
         order = power(state.rays.gains.detach()).argsort(dim=1, descending=True, stable=True)
         rays, select = state.rays.slots(order[:, :count]), self.explain.selection(0)
         for _ in range(1 + math.ceil(count / _NEW_PATHS_PER_ROUND)):
@@ -109,14 +109,16 @@ class SharpPaths:
         return rays
 
     @untracked()
-    def _errors(self, likelihood: Likelihood, state: State, rays: Rays) -> tuple[Tensor, Tensor]:
+    def _errors(
+        self, likelihood: Likelihood, state: LayerState, rays: Rays
+    ) -> tuple[Tensor, Tensor]:
         """Standard errors, and the expected squared error of the paths' sum.
 
         Both are in the noise of the pseudo-samples. Where the ADC saturates, each sample weighs by
         its own curvature.
         """
-        belief, noise = state.belief, state.noise
-        seen = self.explain.in_gaussian_noise(belief._replace(variance=noise), belief)
+        cavity, noise = state.cavity, state.noise
+        seen = self.explain.in_gaussian_noise(cavity._replace(variance=noise), cavity)
         objective = PathObjective.of(seen, rays)
         tangents = objective.tangents(rays)
         white, is_linear = tangents.white_gram(), state.saturation < _NEARLY_LINEAR

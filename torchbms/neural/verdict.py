@@ -10,12 +10,12 @@ from torch.nn.functional import pad
 from torchbms._batching import choose, update
 from torchbms._tensors import energy, power
 from torchbms.diagnostics import goodness_of_fit as fit
-from torchbms.ep.driver import belief_likelihood
+from torchbms.ep.driver import cavity_likelihood
 from torchbms.ep.messages import Denoised, Message
 from torchbms.neural.evidence import SATURATION, Candidates, Estimates, Evidence
 from torchbms.neural.judge import Blend, Judge
 from torchbms.neural.layer_schedule import Schedule
-from torchbms.neural.layers import State
+from torchbms.neural.layers import LayerState
 from torchbms.neural.rejection import Rejection
 from torchbms.neural.reported_paths import Found, SharpPaths
 from torchbms.physics.users import Users
@@ -23,7 +23,9 @@ from torchbms.priors.interference import SATURATED
 from torchbms.priors.site import SitePrior
 from torchbms.solvers.posterior import Posterior
 
-_STRAY = 1e-3  # the share of a user's power that may be wrong although its pilot is its own
+_LEAST_USER_NMSE = (
+    1e-3  # the share of a user's power that may be wrong although its pilot is its own
+)
 _MOST_GROWTH = 10.0  # of |H|²; beyond it, channel and streams have grown to cancel each other
 _MOST_SATURATION = math.log(SATURATED) / 3
 
@@ -64,11 +66,11 @@ class Reviewer(NamedTuple):
         return update(self._rejected, posterior, verdict, skip=~verdict.suspect, may_sync=True)
 
     def examined(
-        self, posterior: Posterior, state: State | None = None
-    ) -> tuple[State, Found, Estimates, Evidence]:
+        self, posterior: Posterior, state: LayerState | None = None
+    ) -> tuple[LayerState, Found, Estimates, Evidence]:
         """All that needs no judge. It runs the layers, unless their last `state` is given."""
         state = state or self.schedule(posterior)
-        terms = belief_likelihood(posterior, state.belief)
+        terms = cavity_likelihood(posterior, state.cavity)
         found = self.sharp(posterior, state, terms)
         return state, found, *self.candidates(posterior, state, terms, found.least_error)
 
@@ -76,7 +78,7 @@ class Reviewer(NamedTuple):
         """With unknown streams, where those explain what the `plain` verdict has left."""
         assert self.rejection is not None
         shared = self.rejection(posterior)
-        verdict = self._verdict(posterior.beside(shared.stray), shared.state)
+        verdict = self._verdict(posterior.beside(shared.interference), shared.state)
         usual, most, is_echo = self.rejection.shadow(posterior, shared)
         count, of_users = shared.streams.number(), verdict.expected_user_nmse
         stands = (count > 0) & ~is_echo
@@ -94,7 +96,7 @@ class Reviewer(NamedTuple):
         )
         return choose(stands, verdict, plain)
 
-    def _verdict(self, posterior: Posterior, state: State) -> Verdict:
+    def _verdict(self, posterior: Posterior, state: LayerState) -> Verdict:
         _, found, estimates, evidence = self.examined(posterior, state)
         blend = self.judge.blend(evidence, state.channel[0].numel())
         if (site := self.schedule.full.weights.site) is None:
@@ -129,7 +131,7 @@ class Reviewer(NamedTuple):
         )
 
     def _of_users(
-        self, posterior: Posterior, state: State, channel: Tensor, nmse: Tensor
+        self, posterior: Posterior, state: LayerState, channel: Tensor, nmse: Tensor
     ) -> Tensor:
         """Share the error out: by the network's map, and by what the pilots hide of each user."""
         space, num_users = self.candidates.space, posterior.sensing.operator.num_tx
@@ -145,7 +147,7 @@ class Reviewer(NamedTuple):
         # An error that goes with the amplitude is in proportion to each user's power.
         parts = per_user(state.error_map.detach()) + sizes * state.gain_variance.detach()[:, None]
         own = (state.error.detach()[:, None]).minimum(error)
-        rest = hidden + sizes * _STRAY + 1e-30
+        rest = hidden + sizes * _LEAST_USER_NMSE + 1e-30
         errors = own * parts / parts.sum(1, keepdim=True)
         errors = errors + (error - own) * rest / rest.sum(1, keepdim=True)
         return errors / (errors + sizes)

@@ -19,7 +19,7 @@ from torchbms.physics.operator import MIMOOperator
 
 End = Literal["rx", "tx"]
 ENDS: tuple[End, End] = ("rx", "tx")
-LEAST_CAPTURES, TAUGHT, ASKED = 8, slice(0, None, 2), slice(1, None, 2)
+LEAST_CAPTURES, TRAINING, HELD_OUT = 8, slice(0, None, 2), slice(1, None, 2)
 _FLOOR = 3.0  # over the noise: weaker cells hardly count
 _MOST_SNR = 100.0  # of an entry. Beyond it sidelobes would count, and the descent would stall
 _MOST_STEPS, _MOST_ENTRIES = 25, 2**20
@@ -78,7 +78,7 @@ class Channels(NamedTuple):
 
 
 def proposed(channels: Channels) -> dict[End, Tensor]:
-    """For each end that seems to need a calibration, unit gains from the `TAUGHT` captures."""
+    """For each end that seems to need a calibration, unit gains from the `TRAINING` captures."""
     found: dict[End, Tensor] = {}
     if len(channels.values) < LEAST_CAPTURES or _are_alike(channels.values):
         return found
@@ -124,8 +124,8 @@ def _proposed(channels: Channels, end: End) -> Tensor | None:
     )
     if not uneven and _agreement(slopes) < _SIGMAS:
         return None
-    phases = _focused(channels.rows(TAUGHT), end)
-    lead = blur[ASKED] - channels.rows(ASKED).without(end, phases).blur(end)[0]
+    phases = _focused(channels.rows(TRAINING), end)
+    lead = blur[HELD_OUT] - channels.rows(HELD_OUT).without(end, phases).blur(end)[0]
     if lead.mean() > _LEAST_NATS:
         return phases
     return torch.zeros_like(phases) if uneven else None

@@ -79,14 +79,14 @@ class Constellation:
         share = share.maximum(shares)
         # In a fade, no element may be left less certain than under a Gaussian prior.
         share = share.clamp(*_SHARES).minimum(1 / (1 + 2 * seen.variance))
-        told = Denoised(mean, share * self.data).extrinsic(seen)
+        extrinsic = Denoised(mean, share * self.data).extrinsic(seen)
         factors = self.carriers.factors(phases)
-        told = Message(
-            torch.where(self.data, told.mean, mean) * factors,
-            torch.where(self.data, told.variance, _SHARES[0] ** 4),
+        extrinsic = Message(
+            torch.where(self.data, extrinsic.mean, mean) * factors,
+            torch.where(self.data, extrinsic.variance, _SHARES[0] ** 4),
         )
         certainty = power(mean).sum((1, 2), keepdim=True) / square.sum((1, 2), keepdim=True)
-        return told, Decided(seen, mean * factors, certainty, phases)
+        return extrinsic, Decided(seen, mean * factors, certainty, phases)
 
     def without_phases(self, symbols: Message, phases: Tensor) -> Message:
         """The symbols as their users sent them."""

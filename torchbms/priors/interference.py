@@ -14,7 +14,7 @@ from torchbms._tensors import energy, power, untracked
 from torchbms.ep.messages import Denoised, Message
 from torchbms.ep.row_space import RowSpace
 
-#: Interference flips signs. Where an ADC's pseudo-noise is this large, the belief predicts nearly
+#: Interference flips signs. Where an ADC's pseudo-noise is this large, the cavity predicts nearly
 #: all of them, and what it leaves is distortion.
 SATURATED = 8.0
 _MOST_STREAMS = 16
@@ -103,10 +103,12 @@ class Interference:
             )
         )
         share = (power(signatures) * gains[1].lerp(gains[0], spare / self.length)[:, None]).sum(2)
-        told = Denoised(beyond + within, share).extrinsic(
+        extrinsic = Denoised(beyond + within, share).extrinsic(
             noisy._replace(variance=noisy.variance[:, None])
         )
-        return Message(told.mean, told.variance.mean(1) + noisy.variance * follows), streams
+        return Message(
+            extrinsic.mean, extrinsic.variance.mean(1) + noisy.variance * follows
+        ), streams
 
     @untracked()
     def _sharpened(
@@ -114,7 +116,7 @@ class Interference:
     ) -> tuple[Streams, Tensor]:
         """After steps of the power method on all samples, and the weight `[B]` of those inside.
 
-        More steps would drift towards the signal that the belief has not taken out yet.
+        More steps would drift towards the signal that the cavity has not taken out yet.
         """
         signatures, rank = streams.signatures, max(1, self.length - self.spare)
         used = signatures * (streams.powers > 0)[:, None]

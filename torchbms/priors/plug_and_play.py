@@ -13,7 +13,7 @@ from torchbms.diagnostics import goodness_of_fit as fit
 from torchbms.diagnostics.leftovers import leftovers
 from torchbms.ep.amplitude import PowerPrior, calibrate
 from torchbms.ep.angle_frame import AngleFrame
-from torchbms.ep.driver import Noisy, belief_likelihood, exchange, pseudo_samples, saturation
+from torchbms.ep.driver import Noisy, cavity_likelihood, exchange, pseudo_samples, saturation
 from torchbms.ep.messages import Message
 from torchbms.ep.pilot_step import PilotStep
 from torchbms.ep.row_space import RowSpace
@@ -30,10 +30,10 @@ _RECOVERY, _LEAST_KAPPA = 1.05, 0.05
 
 
 class _State(NamedTuple):
-    """In the units of the signal. `told` is the prior's extrinsic message."""
+    """In the units of the signal. `extrinsic` is the prior's extrinsic message."""
 
-    belief: Message
-    told: Message
+    cavity: Message
+    extrinsic: Message
     channel: Tensor
     error: Tensor
     change: Tensor
@@ -103,12 +103,12 @@ class PlugAndPlay(Estimator):
         state = iterate(step, posterior, start, self.max_iterations, may_sync=True)
         with untracked():
             prior = PowerPrior.of(posterior, 1)
-            belief, _, gain_variance = calibrate(posterior, state.belief, prior, num_steps=2)
-            terms, size = belief_likelihood(posterior, belief), energy(state.channel)
-            left = leftovers(posterior, belief, terms, prior, space)
+            cavity, _, gain_variance = calibrate(posterior, state.cavity, prior, num_steps=2)
+            terms, size = cavity_likelihood(posterior, cavity), energy(state.channel)
+            left = leftovers(posterior, cavity, terms, prior, space)
             envelope = self.judge.envelope(left)
             # Message passing takes the amplitude for known, but saturated signs do not show it.
-            error = state.error + size * gain_variance * saturation(posterior, belief)
+            error = state.error + size * gain_variance * saturation(posterior, cavity)
         nothing = posterior.empty_support()
         return make_estimate(
             self.operator,
@@ -127,9 +127,9 @@ class PlugAndPlay(Estimator):
         silence = posterior.silence()
         channel = silence.new_zeros(len(silence), operator.num_rx, operator.num_columns)
         variance = self.prior.energy * posterior.amplitude**2 / (2 * channel[0].numel())
-        belief = Message(silence, posterior.input_snr(1))
-        told, kappa = Message(channel, variance), zero + self.kappa
-        return _State(belief, told, channel, zero, zero, kappa, zero.long(), zero.bool())
+        cavity = Message(silence, posterior.input_snr(1))
+        extrinsic, kappa = Message(channel, variance), zero + self.kappa
+        return _State(cavity, extrinsic, channel, zero, zero, kappa, zero.long(), zero.bool())
 
     def _iteration(
         self, mixing: PilotStep, posterior: Posterior, state: _State
@@ -139,10 +139,10 @@ class PlugAndPlay(Estimator):
             error = 2 * noisy.message.variance * denoised.share.clamp(1e-9, 1)
             return denoised.extrinsic(noisy.message), (denoised.mean, error)
 
-        samples = pseudo_samples(posterior, state.belief)
+        samples = pseudo_samples(posterior, state.cavity)
         matched = mixing.matched(samples)
-        signal, told, (channel, error) = exchange(matched, state.told, mixing, prior)
-        error, belief = error * channel[0].numel(), signal.extrinsic(samples)
+        signal, extrinsic, (channel, error) = exchange(matched, state.extrinsic, mixing, prior)
+        error, cavity = error * channel[0].numel(), signal.extrinsic(samples)
         with untracked():
             change = energy(channel - state.channel) / state.kappa**2
             converged = (change < self.tolerance * error) & (state.iterations > 0)
@@ -150,11 +150,16 @@ class PlugAndPlay(Estimator):
             swings = (change > state.change) & (state.iterations > 1)
             kappa = torch.where(swings, state.kappa / 2, state.kappa * _RECOVERY)
             kappa = kappa.clamp(_LEAST_KAPPA * self.kappa, self.kappa)
-        belief, told = state.belief.towards(belief, kappa), state.told.towards(told, kappa)
+        cavity, extrinsic = (
+            state.cavity.towards(cavity, kappa),
+            state.extrinsic.towards(extrinsic, kappa),
+        )
         if not self.prior.sets_amplitude:
-            belief = calibrate(posterior, belief, PowerPrior.of(posterior, 1))[0]
+            cavity = calibrate(posterior, cavity, PowerPrior.of(posterior, 1))[0]
         iterations = state.iterations + 1
-        return _State(belief, told, channel, error, change, kappa, iterations, converged), converged
+        return _State(
+            cavity, extrinsic, channel, error, change, kappa, iterations, converged
+        ), converged
 
     def _check_fit(self, estimate: Estimate) -> None:
         if remarks := estimate.remarks():

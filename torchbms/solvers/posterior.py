@@ -135,14 +135,14 @@ class Posterior(NamedTuple):
         readings: The samples, as the ADC reads them.
         amplitude: √(2ρ), `[B]`, which turns H S into a signal with unit noise.
         prior_variance: Variance of a path's gain, `[B]`.
-        stray: What else reaches the ADC, if anything: a mean `[B, M, T]` and its variance `[B]`.
+        interference: What else reaches the ADC: a mean `[B, M, T]` and its variance `[B]`.
     """
 
     sensing: Sensing
     readings: Tensor
     amplitude: Tensor
     prior_variance: Tensor
-    stray: tuple[Tensor, Tensor] | None = None
+    interference: tuple[Tensor, Tensor] | None = None
 
     @staticmethod
     def of(
@@ -153,9 +153,9 @@ class Posterior(NamedTuple):
         readings = sensing.adc.read(signs.to(sensing.pilots.dtype))
         return Posterior(sensing, readings, scale, torch.full_like(scale, prior_variance))
 
-    def beside(self, stray: tuple[Tensor, Tensor]) -> "Posterior":
+    def beside(self, interference: tuple[Tensor, Tensor]) -> "Posterior":
         """With this added to every signal."""
-        return self._replace(stray=stray)
+        return self._replace(interference=interference)
 
     def needs_gradient(self) -> bool:
         """Whether autograd follows the samples, the SNR or the hardware."""
@@ -207,15 +207,15 @@ class Posterior(NamedTuple):
 
     def terms(self, parts: Tensor, noise: Tensor | None = None) -> Likelihood:
         """The same for each reading, of a real signal `[B, M, T, 2]`."""
-        if self.stray is not None:
-            mean, variance = self.stray
+        if self.interference is not None:
+            mean, variance = self.interference
             parts = parts + as_real(mean)
             noise = (variance[:, None, None, None] + (1 if noise is None else noise**2)).sqrt()
         return self.sensing.adc.likelihood(parts, self.readings, noise)
 
     def silent_likelihood(self, noise: Tensor | None = None) -> Likelihood:
         """That of `silence`, which signs give without any special function."""
-        if self.stray is not None:
+        if self.interference is not None:
             return self.likelihood(self.silence(), noise)
         zeros = self.amplitude.new_zeros(()).expand(*self.readings.shape[:3], 2)
         return summed(self.sensing.adc.silent_likelihood(zeros, self.readings, noise))

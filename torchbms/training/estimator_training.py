@@ -126,16 +126,16 @@ class EstimatorModule(ScoredModule):
 
     def _layered_loss(self, estimator: NeuralBMS, batch: Batch | VariedBatch) -> Tensor:
         channel = batch.channel
-        told: Tensor | float | None = batch.snr_db
+        stated: Tensor | float | None = batch.snr_db
         if isinstance(batch, VariedBatch):
-            front_end, told = random_front_end(batch.seed), batch.stated_snr_db
+            front_end, stated = random_front_end(batch.seed), batch.stated_snr_db
             operator = front_end.operator().to(self.device, channel.real.dtype)
             estimator = estimator.with_hardware(operator, front_end.adc(batch.snr_db))
-            channel = channel * 10 ** ((batch.snr_db - (told or 0.0)) / 20)
+            channel = channel * 10 ** ((batch.snr_db - (stated or 0.0)) / 20)
         signs = observe(
             estimator.operator, batch.channel, batch.snr_db, adc=estimator.adc, noise=batch.noise
         )
-        return layered_loss(estimator, signs, told, channel, self._log_mean)
+        return layered_loss(estimator, signs, stated, channel, self._log_mean)
 
     def predict_step(self, batch: Batch | tuple[Tensor, Tensor], batch_idx: int) -> dict[str, Any]:
         """The fields of the `Estimate` for a `Batch`, or for a pair of signs and SNR."""

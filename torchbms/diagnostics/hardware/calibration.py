@@ -14,14 +14,14 @@ from torchbms.diagnostics.hardware.alignment import clearly_positive
 from torchbms.diagnostics.hardware.refit import OVERSTEP, Seen, nats, refitted
 from torchbms.diagnostics.hardware.trial import Trials
 from torchbms.ep.amplitude import sample_slopes
-from torchbms.neural.layers import State
+from torchbms.neural.layers import LayerState
 from torchbms.physics.adc import ADC
 from torchbms.physics.impaired import AmplifiedADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.priors.autofocus import (
-    ASKED,
+    HELD_OUT,
     LEAST_CAPTURES,
-    TAUGHT,
+    TRAINING,
     Channels,
     End,
     proposed,
@@ -52,17 +52,17 @@ class Gains(NamedTuple):
             return operator, AmplifiedADC(self.adc, self.factors["rx"].abs())
         return operator, self.adc
 
-    def improved(self, seen: Seen) -> tuple["Gains", State]:
+    def improved(self, seen: Seen) -> tuple["Gains", LayerState]:
         """After a step of Fisher scoring."""
         state, steps = seen.state, {}
         if "rx" in self.factors:
-            by_size = sample_slopes(seen.terms, state.belief)[0].sum(3)
-            by_phase = (state.belief.mean.conj() * seen.terms.score).imag
+            by_size = sample_slopes(seen.terms, state.cavity)[0].sum(3)
+            by_phase = (state.cavity.mean.conj() * seen.terms.score).imag
             parts = (x.sum((0, 2)) / (x.square().sum((0, 2)) + 1) for x in (by_size, by_phase))
             steps["rx"] = OVERSTEP * torch.complex(*parts)
             turn = phasor(steps["rx"].imag)[:, None]
             state = state._replace(
-                belief=state.belief._replace(mean=state.belief.mean * turn),
+                cavity=state.cavity._replace(mean=state.cavity.mean * turn),
                 diffuse=state.diffuse._replace(mean=state.diffuse.mean * turn),
             )
         if "tx" in self.factors:
@@ -92,8 +92,10 @@ def blind_gains(operator: MIMOOperator, adc: ADC, trials: Trials) -> Gains | Non
     channels = Channels.of(*trials.in_white_noise(operator, adc), operator)
     if not (first := proposed(channels)):
         return None
-    gains = refitted(Gains(operator, adc, first), trials.rows(TAUGHT), _NUM_STEPS)
-    lead = nats(*gains.hardware(), trials.rows(ASKED)) - nats(operator, adc, trials.rows(ASKED))
+    gains = refitted(Gains(operator, adc, first), trials.rows(TRAINING), _NUM_STEPS)
+    lead = nats(*gains.hardware(), trials.rows(HELD_OUT)) - nats(
+        operator, adc, trials.rows(HELD_OUT)
+    )
     if lead.mean() < _LEAST_NATS or not clearly_positive(lead.asinh(), _CONFIDENCE):
         return None
     factors = {end: gains.factors[end].abs() * g for end, g in refocused(channels, first).items()}

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torchbms._tensors import power
 from torchbms.diagnostics.hardware.trial import Trials
-from torchbms.ep.driver import belief_likelihood
-from torchbms.neural.layers import Layers, State
+from torchbms.ep.driver import cavity_likelihood
+from torchbms.neural.layers import Layers, LayerState
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.posterior import Posterior
 
-#: The belief has absorbed a part of each error, so a plain step would fall short.
+#: The cavity has absorbed a part of each error, so a plain step would fall short.
 OVERSTEP = 1.3
 _SCORED_LAYERS = 3
 
@@ -22,10 +22,10 @@ Self = TypeVar("Self", bound="Unknowns")
 
 
 class Seen(NamedTuple):
-    """The layers' latest state, and the likelihood of its belief."""
+    """The layers' latest state, and the likelihood of its cavity."""
 
     posterior: Posterior
-    state: State
+    state: LayerState
     terms: Likelihood
 
     def pilot_step(self, change: Tensor) -> Tensor:
@@ -43,13 +43,13 @@ class Unknowns(Protocol):
     def hardware(self) -> tuple[MIMOOperator, ADC]:
         """As the layers take it."""
 
-    def improved(self: Self, seen: Seen) -> tuple[Self, State]:
+    def improved(self: Self, seen: Seen) -> tuple[Self, LayerState]:
         """After one step, and the state to go on from."""
 
 
 @torch.no_grad()
 def refitted(unknowns: Self, trials: Trials, num_steps: int) -> Self:
-    """With a step after each layer but the first, whose belief is too rough."""
+    """With a step after each layer but the first, whose cavity is too rough."""
     state = _layer(0, *trials.layers(*unknowns.hardware()), None).state
     for layer in range(1, num_steps + 1):
         seen = _layer(layer, *trials.layers(*unknowns.hardware()), state)
@@ -67,6 +67,6 @@ def nats(operator: MIMOOperator, adc: ADC, trials: Trials) -> Tensor:
     return seen.terms.value
 
 
-def _layer(number: int, layers: Layers, posterior: Posterior, state: State | None) -> Seen:
+def _layer(number: int, layers: Layers, posterior: Posterior, state: LayerState | None) -> Seen:
     state = layers.step(number, posterior, state or layers.start(posterior))
-    return Seen(posterior, state, belief_likelihood(posterior, state.belief))
+    return Seen(posterior, state, cavity_likelihood(posterior, state.cavity))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._tensors import energy
 from torchbms.diagnostics.goodness_of_fit import MisfitWarning, excess
-from torchbms.ep.amplitude import PowerPrior, first_belief
+from torchbms.ep.amplitude import PowerPrior, first_cavity
 from torchbms.ep.driver import pseudo_samples
 from torchbms.ep.messages import Message
 from torchbms.neural.layers import Layers
@@ -60,7 +60,7 @@ class Trials(NamedTuple):
         amplitude = _checks.amplitude(0.0 if self.snr_db is None else self.snr_db, self.signs)
         posterior = Posterior.of(sensing, self.signs, amplitude, 1.0)
         prior = PowerPrior.of(posterior, None if self.snr_db is None else USUAL_PATHS)
-        return pseudo_samples(posterior, first_belief(posterior, prior))
+        return pseudo_samples(posterior, first_cavity(posterior, prior))
 
     def in_white_noise(self, operator: MIMOOperator, adc: ADC) -> tuple[Tensor, Tensor]:
         """Linear estimates of the channels, and the power of the noise in an entry, `[K]`."""

@@ -11,7 +11,7 @@ from torchbms.diagnostics.hardware.alignment import LEAST_CYCLES, Alignment, tur
 from torchbms.diagnostics.hardware.refit import Seen, refitted
 from torchbms.diagnostics.hardware.trial import Trials
 from torchbms.ep.row_space import RowSpace
-from torchbms.neural.layers import State
+from torchbms.neural.layers import LayerState
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.users import Users
@@ -32,7 +32,7 @@ class Offsets(NamedTuple):
         """With the pilots as they arrive."""
         return self.operator.with_pilots(turned(self.operator.pilots, self.cycles)), self.adc
 
-    def improved(self, seen: Seen) -> tuple["Offsets", State]:
+    def improved(self, seen: Seen) -> tuple["Offsets", LayerState]:
         """After a step of Fisher scoring."""
         pilots = seen.posterior.sensing.pilots
         step = seen.pilot_step(1j * turn_rates(pilots) * pilots).real

@@ -52,26 +52,28 @@ class Equalizer:
         if leakage is not None:
             self.matched = self.matched - _times(self.gram, leakage)
 
-    def to_unknowns(self, samples: Message, told: Message) -> Noisy:
+    def to_unknowns(self, samples: Message, extrinsic: Message) -> Noisy:
         """Each symbol in Gaussian noise, once the others are cancelled as far as is known."""
-        inverse, innovation, gain = self._solved(told)
+        inverse, innovation, gain = self._solved(extrinsic)
         noise = inverse.diagonal(0, -2, -1).real.clamp(min=_LEAST_GAIN) / gain
-        return Noisy(Message(told.mean + innovation / gain, noise))
+        return Noisy(Message(extrinsic.mean + innovation / gain, noise))
 
-    def to_samples(self, samples: Message, told: Message) -> Equalized:
+    def to_samples(self, samples: Message, extrinsic: Message) -> Equalized:
         """The noiseless samples are the response applied to this."""
-        inverse, innovation, gain = self._solved(told)
+        inverse, innovation, gain = self._solved(extrinsic)
         return Equalized(
-            told.mean + told.variance * innovation,
-            told.variance[..., None] * inverse,
-            (told.variance * gain).sum((1, 3)),
+            extrinsic.mean + extrinsic.variance * innovation,
+            extrinsic.variance[..., None] * inverse,
+            (extrinsic.variance * gain).sum((1, 3)),
         )
 
-    def _solved(self, told: Message) -> tuple[Tensor, Tensor, Tensor]:
+    def _solved(self, extrinsic: Message) -> tuple[Tensor, Tensor, Tensor]:
         """With `F = (I + gram V)⁻¹`: F, the residual through F, and the diagonal of `F gram`."""
         identity = torch.eye(self.gram.shape[-1], dtype=self.gram.dtype, device=self.gram.device)
-        inverse = torch.linalg.inv_ex(self.gram * told.variance[..., None, :] + identity).inverse
-        innovation = _times(inverse, self.matched - _times(self.gram, told.mean))
+        inverse = torch.linalg.inv_ex(
+            self.gram * extrinsic.variance[..., None, :] + identity
+        ).inverse
+        innovation = _times(inverse, self.matched - _times(self.gram, extrinsic.mean))
         gain = (inverse * self.gram.mT).sum(-1).real
         return inverse, innovation, gain.clamp(min=_LEAST_GAIN)
 

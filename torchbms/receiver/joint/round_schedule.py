@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbms._batching import choose, run_steps, update
 from torchbms.priors.interference import SATURATED
-from torchbms.receiver.joint.rounds import Rounds, State
+from torchbms.receiver.joint.rounds import Rounds, RoundState
 from torchbms.receiver.joint.sampling import Given
 from torchbms.receiver.joint.whitening import Whitener
 
@@ -29,9 +29,9 @@ _FIRST_MOTION, _SECOND_START, FIRST_LEARNED, _LEARNED_EVERY = 2, 2, 3, 3
 
 
 class Bits(NamedTuple):
-    """A `State`, the caller's prior LLRs, and what a decoder has added, each `[B, U, n]`."""
+    """A `RoundState`, the caller's prior LLRs, and what a decoder has added, each `[B, U, n]`."""
 
-    state: State
+    state: RoundState
     prior: Tensor
     added: Tensor
 
@@ -78,12 +78,12 @@ class Schedule:
         known = torch.where(added.abs() >= CERTAIN, added, prior)
         return torch.where(known.abs() >= CERTAIN, known, llrs)
 
-    def _settled(self, given: Given, state: State) -> State:
+    def _settled(self, given: Given, state: RoundState) -> RoundState:
         steps = (partial(self._round, number) for number in range(1, self.num_rounds))
         running = torch.zeros_like(state.rounds, dtype=torch.bool)
         return run_steps(steps, given, state, self._padded, may_sync=self.may_sync, done=running)
 
-    def _without_interference(self, given: Given, state: State) -> State:
+    def _without_interference(self, given: Given, state: RoundState) -> RoundState:
         """All rounds once more, where the users leave streams unexplained."""
         found = self.rounds.leftover(given, state)
         clean = ~_is_clear(found) | (state.sampled.noise() > SATURATED)
@@ -92,7 +92,7 @@ class Schedule:
         state = state._replace(whitener=found._replace(ratios=torch.zeros_like(found.ratios)))
         return update(self._rejected, (given, found), state, skip=clean, may_sync=True)
 
-    def _rejected(self, fixed: tuple[Given, Whitener], plain: State) -> State:
+    def _rejected(self, fixed: tuple[Given, Whitener], plain: RoundState) -> RoundState:
         """It stands where the streams remain, unless they have swallowed a user."""
         given, found = fixed
         if plain.tracked is not None:  # the users may have locked on to a stream, and so hide it
@@ -102,7 +102,7 @@ class Schedule:
         now, then = (self.rounds.symbols.capacity(s.decided.seen).sum(1) for s in (state, plain))
         return choose(_is_clear(state.whitener) & (now > _LEAST_CAPACITY * then), state, plain)
 
-    def _round(self, number: int, given: Given, state: State) -> tuple[State, Tensor]:
+    def _round(self, number: int, given: Given, state: RoundState) -> tuple[RoundState, Tensor]:
         late = number - FIRST_LEARNED
         learned = late >= 0 and late % _LEARNED_EVERY == 0
         state = self.rounds.step(given, state, motion=number >= _FIRST_MOTION, learned=learned)
@@ -120,7 +120,7 @@ class Schedule:
     def _log_prior(self, llrs: Tensor) -> Tensor:
         return self.rounds.symbols.log_prior(_limited(llrs))
 
-    def _padded(self, state: State) -> State:
+    def _padded(self, state: RoundState) -> RoundState:
         """Slots that stop in different rounds must have one shape."""
         return state.resized(self.rounds.tracker.most_terms)
 

@@ -22,7 +22,7 @@ _MOST_KAPPA, _LEAST_KAPPA = 0.85, 0.4  # the fewer antennas per user, the more d
 _NEAR_FAR = 8.0  # a ratio of powers
 
 
-class State(NamedTuple):
+class RoundState(NamedTuple):
     """What a round hands on.
 
     Attributes:
@@ -31,7 +31,7 @@ class State(NamedTuple):
         tracked: The response, unless it is known.
         evidence: That of the pilots for each carrier offset.
         leakage: Between the subcarriers of each user, by its carrier offset.
-        told: About the symbols, from the constellation.
+        extrinsic: About the symbols, from the constellation.
         decided: The soft symbols.
         equalized: Their posterior in the equaliser.
         log_prior: Of the levels, from prior LLRs or a decoder.
@@ -44,14 +44,14 @@ class State(NamedTuple):
     tracked: Tracked | None
     evidence: Tensor | None
     leakage: Tensor | None
-    told: Message
+    extrinsic: Message
     decided: Decided
     equalized: Equalized
     log_prior: Tensor | None
     rounds: Tensor
     change: Tensor
 
-    def resized(self, count: int) -> "State":
+    def resized(self, count: int) -> "RoundState":
         """With room for this many terms in time."""
         return self._replace(tracked=self.tracked and self.tracked.resized(count))
 
@@ -63,27 +63,27 @@ class Rounds:
         self.symbols, self.tracker, self.sampler = symbols, tracker, sampler
         self.frame, self.carriers = symbols.frame, symbols.carriers
 
-    def start(self, given: Given, log_prior: Tensor | None) -> State:
+    def start(self, given: Given, log_prior: Tensor | None) -> RoundState:
         """The first detection, from a response that only the pilots have shown."""
         variance = self.sampler.first_variance(given)
-        sampled = self.sampler.sampled(given, self.sampler.first_belief(given, variance))
+        sampled = self.sampler.sampled(given, self.sampler.first_cavity(given, variance))
         return self._from_pilots(given, sampled, Whitener.none(given.signs), variance, log_prior)
 
-    def again(self, given: Given, state: State) -> State:
+    def again(self, given: Given, state: RoundState) -> RoundState:
         """The same from the latest pseudo-samples and their whitener."""
         known = state.tracked and state.tracked.scatterers
         variance = known.variance() if known else self.sampler.first_variance(given)
         fresh = self._from_pilots(given, state.sampled, state.whitener, variance, state.log_prior)
         return fresh._replace(rounds=state.rounds)
 
-    def leftover(self, given: Given, state: State) -> Whitener:
+    def leftover(self, given: Given, state: RoundState) -> Whitener:
         """The streams that the users leave unexplained."""
         symbols, received = state.equalized.mean, state.sampled.received
         symbols = symbols if state.leakage is None else symbols + state.leakage
         residual = received.mean - self.response(given, state.tracked).apply(symbols)
         return Whitener.of(received._replace(mean=residual), self.tracker.used)
 
-    def step(self, given: Given, state: State, *, motion: bool, learned: bool) -> State:
+    def step(self, given: Given, state: RoundState, *, motion: bool, learned: bool) -> RoundState:
         """One more round; the flags are those of `Tracker.from_symbols`.
 
         Before any `motion` can absorb a carrier offset, that is searched for again.
@@ -92,17 +92,17 @@ class Rounds:
             found, disturbed = self.leftover(given, state), state.whitener.ratios[:, :1] > 0
             state = state._replace(whitener=found._replace(ratios=found.ratios * disturbed))
         state = self._tracked(state, motion=motion, learned=learned)
-        belief, tracked = self._belief(given, state), state.tracked
+        cavity, tracked = self._cavity(given, state), state.tracked
         if tracked is not None:
-            belief, log_gain, _ = calibrate(given.windows, belief, given.power)
+            cavity, log_gain, _ = calibrate(given.windows, cavity, given.power)
             tracked = tracked.scaled(log_gain.exp())
-        sampled = self.sampler.sampled(given, belief)
+        sampled = self.sampler.sampled(given, cavity)
         state = state._replace(sampled=sampled, tracked=tracked, rounds=state.rounds + 1)
         return self.detected(given, state, acquire=not motion)
 
     def detected(
-        self, given: Given, state: State, *, acquire: bool = False, damped: bool = True
-    ) -> State:
+        self, given: Given, state: RoundState, *, acquire: bool = False, damped: bool = True
+    ) -> RoundState:
         """With new soft symbols; `acquire` first searches the carrier offsets again."""
         tracked, received, before = state.tracked, state.sampled.received, state.decided
         feedback = None
@@ -115,19 +115,21 @@ class Rounds:
             phases = self._acquired(equalizer, received, phases, state.evidence)
 
         def prior(noisy: Noisy) -> tuple[Message, Decided]:
-            told, decided = self.symbols(
+            extrinsic, decided = self.symbols(
                 noisy, phases=phases, follow=tracked is not None, log_prior=state.log_prior
             )
             spare = 1 - self.frame.num_users / given.signs.shape[1]
             step = torch.full_like(state.change, max(_LEAST_KAPPA, _MOST_KAPPA * spare))
-            return state.told.towards(told, step) if damped else told, decided
+            return state.extrinsic.towards(extrinsic, step) if damped else extrinsic, decided
 
-        equalized, told, decided = exchange(received, state.told, equalizer, prior)
+        equalized, extrinsic, decided = exchange(received, state.extrinsic, equalizer, prior)
         now, then = (self.symbols.capacity(each.seen) for each in (decided, before))
         change = (now - then).detach().abs().sum(1)
-        return state._replace(told=told, decided=decided, equalized=equalized, change=change)
+        return state._replace(
+            extrinsic=extrinsic, decided=decided, equalized=equalized, change=change
+        )
 
-    def with_weak_users(self, given: Given, state: State) -> State:
+    def with_weak_users(self, given: Given, state: RoundState) -> RoundState:
         """Start again from the pilots where one user is far above another.
 
         Until a strong user is detected, the ADC's distortion of it passes for paths of the others,
@@ -137,7 +139,7 @@ class Rounds:
             return state
         count = state.tracked.scatterers.num_terms
 
-        def again(given: Given, state: State) -> State:
+        def again(given: Given, state: RoundState) -> RoundState:
             return self.again(given, state).resized(count)
 
         weakest, strongest = state.tracked.scatterers.variance().aminmax(dim=1)
@@ -160,7 +162,7 @@ class Rounds:
         whitener: Whitener,
         variance: Tensor,
         log_prior: Tensor | None,
-    ) -> State:
+    ) -> RoundState:
         received, tracked, phases = sampled.received, None, variance.new_zeros(*variance.shape, 2)
         evidence = None
         if given.channel is None:
@@ -172,17 +174,17 @@ class Rounds:
         prior = partial(
             self.symbols, phases=phases, follow=tracked is not None, log_prior=log_prior
         )
-        equalized, told, decided = exchange(
+        equalized, extrinsic, decided = exchange(
             received, self.symbols.unknown(phases), equalizer, prior
         )
         one = torch.ones_like(variance[:, 0])
-        return State(
+        return RoundState(
             sampled=sampled,
             whitener=whitener,
             tracked=tracked,
             evidence=evidence,
-            leakage=None if tracked is None else torch.zeros_like(told.mean),
-            told=told,
+            leakage=None if tracked is None else torch.zeros_like(extrinsic.mean),
+            extrinsic=extrinsic,
             decided=decided,
             equalized=equalized,
             log_prior=log_prior,
@@ -202,7 +204,7 @@ class Rounds:
             )
         return self.carriers.best(evidence, phases)
 
-    def _tracked(self, state: State, **flags: bool) -> State:
+    def _tracked(self, state: RoundState, **flags: bool) -> RoundState:
         """With the response that the soft symbols show, unless it is known."""
         if state.tracked is None:
             return state
@@ -217,9 +219,9 @@ class Rounds:
         )
         return state._replace(tracked=tracked, leakage=leakage)
 
-    def _belief(self, given: Given, state: State) -> Message:
+    def _cavity(self, given: Given, state: RoundState) -> Message:
         (symbols, _, unknowns), tracked = state.equalized, state.tracked
-        return self.sampler.belief(
+        return self.sampler.cavity(
             state.sampled,
             state.whitener,
             self.response(given, tracked),

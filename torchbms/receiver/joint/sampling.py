@@ -1,4 +1,4 @@
-"""The ADC's side of the joint receiver: from a belief about a slot to its pseudo-samples."""
+"""The ADC's side of the joint receiver: from a cavity about a slot to its pseudo-samples."""
 
 from typing import NamedTuple
 
@@ -88,14 +88,14 @@ class Sampler:
             snr = likeliest_power(self._windows(given.signs, times), given.power, guess)
         return (snr / self.mean_load)[:, None].expand(-1, self.frame.num_users)
 
-    def first_belief(self, given: Given, variance: Tensor) -> Message:
+    def first_cavity(self, given: Given, variance: Tensor) -> Message:
         """Zero, with the power of responses of this variance."""
         mean, by_symbol = self._zeros(given, self.frame.num_symbols), variance @ self.load.mT + 1e-9
         if self.frame.fft_size < _OWN_VARIANCE_BELOW:
             return Message(mean, by_symbol[..., None].expand(mean.shape[:3]))
         return Message(mean, by_symbol)
 
-    def belief(
+    def cavity(
         self,
         sampled: Sampled,
         whitener: Whitener,
@@ -130,9 +130,9 @@ class Sampler:
         share = share.clamp(max=_MOST_SHARE).reshape(samples.variance.shape)
         return Denoised(self.frame.to_time(signal), share).extrinsic(samples)
 
-    def sampled(self, given: Given, belief: Message) -> Sampled:
-        """What the samples add to the belief."""
-        samples = pseudo_samples(given.windows, belief)
+    def sampled(self, given: Given, cavity: Message) -> Sampled:
+        """What the samples add to the cavity."""
+        samples = pseudo_samples(given.windows, cavity)
         return Sampled(samples, samples._replace(mean=self.frame.to_grid(samples.mean)))
 
     def _windows(self, signs: Tensor, times: Tensor) -> Windows:
