@@ -55,7 +55,7 @@ class Scene:
 
     def sent(self, pilots: Tensor, channel: Tensor | None = None) -> Tensor:
         spreading = self.operator.with_pilots(pilots).spreading()
-        return 10 ** (self.snr_db / 20) * spreading.transmit(
+        return 10 ** (self.snr_db / 20) * spreading.forward(
             self.channel if channel is None else channel
         )
 

@@ -18,7 +18,7 @@ from torch import Tensor
 
 import torchbms as tb
 from torchbms.channels.clusters import KINDS
-from torchbms.neural import evidence
+from torchbms.diagnostics.leftovers import FitTests
 from torchbms.training.random_front_ends import random_front_end
 
 SIZES: tuple[dict[str, Any], ...] = (
@@ -194,9 +194,10 @@ def cost(options: argparse.Namespace) -> None:
     for model, count in (("paper", 1), ("paper", 64), ("cdl-c", 64)):
         case = simulated(FRONT_ENDS["ULAs"], model, 10.0, count, options.seed)
         call = partial(tb.NeuralBMS(case.operator), case.signs, 10.0)
-        with mock.patch.object(evidence, "leftovers", wraps=evidence.leftovers) as spy:
+        test = FitTests.__call__
+        with mock.patch.object(FitTests, "__call__", autospec=True, side_effect=test) as spy:
             call()
-        jobs = {"all": call, "test": lambda: [evidence.leftovers(*c.args) for c in spy.mock_calls]}
+        jobs = {"all": call, "test": lambda: [FitTests.__call__(*c.args) for c in spy.mock_calls]}
         times = best_times(jobs, 5)
         row(f"{count} of {model}", f"{times['test'] / (times['all'] - times['test']):.1%}")
 

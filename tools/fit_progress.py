@@ -86,7 +86,7 @@ def _full_rows(
 def rows_of(seed: int) -> Tensor:
     """Each draft layer with its alternatives, and the full layers that follow one of them."""
     (full, draft, *_), posterior = scheduled(*captures(seed))
-    before = full.start(posterior)
+    before = full.init(posterior)
     if draft is None:
         return torch.cat(_full_rows(full, posterior, before, full.step(0, posterior, before), 0))
     now, rows, branches = draft.step(0, posterior, before), [], []

@@ -10,7 +10,6 @@ from torchbms.baselines.gamp import BGGAMP
 from torchbms.baselines.lmmse import BussgangLMMSE
 from torchbms.channels.models import random_channels
 from torchbms.channels.paper import random_paths
-from torchbms.diagnostics.goodness_of_fit import MisfitWarning
 from torchbms.diagnostics.hardware.hardware_check import HardwareCheck, check_hardware
 from torchbms.files.channels import ChannelFile
 from torchbms.files.checkpoint import load_pretrained, save_estimator
@@ -36,7 +35,9 @@ from torchbms.priors.plug_and_play import PlugAndPlay
 from torchbms.priors.wiener import WienerDenoiser
 from torchbms.pursuit.classical import BMSGraHTP, BMSGraSP, GraHTP, GraSP
 from torchbms.pursuit.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
-from torchbms.solvers.base import Estimate, Estimator
+from torchbms.solvers.base import Estimator
+from torchbms.solvers.remarks import MisfitWarning
+from torchbms.solvers.solution import Estimate
 
 __all__ = [
     "BGGAMP",

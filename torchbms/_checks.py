@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -53,6 +53,13 @@ def share(name: str, value: Any) -> float:
     if not 0 <= float(value) <= 1:
         raise ValueError(f"{name} must be from 0 to 1, got {value}")
     return float(value)
+
+
+def matrix_shape(name: str, value: Any) -> tuple[int, int]:
+    """Return `value` if it is a pair of sizes."""
+    if not isinstance(value, Sequence) or len(value) != 2:
+        raise TypeError(f"{name} must be a pair (rows, columns), got {value!r}")
+    return count(name, value[0]), count(name, value[1])
 
 
 def symbol_length(value: Any, length: int, num_taps: int) -> int:
@@ -116,8 +123,7 @@ def same_device(signs: Tensor, own: Tensor, owner: str) -> None:
     """Require that samples are where the tensors of the module that takes them are."""
     if device(signs.device) != own.device:
         raise ValueError(
-            f"signs are on {signs.device} but the {owner} is on {own.device}; "
-            "move one with .to(device)"
+            f"signs are on {signs.device} but {owner} is on {own.device}; move one with .to(device)"
         )
 
 

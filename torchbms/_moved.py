@@ -36,6 +36,7 @@ RENAMED = {
     "joint.symbols": "constellation",
     "messages.gaussian": "messages",
     "messages.loop": "driver",
+    "messages.pilot_step": "linear_step",
     "receiver.link": "precoded_link",
     "receiver.pusch": "pusch",
     "receiver.pusch_settings": "pusch_settings",

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import hashlib
+import math
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -85,11 +86,26 @@ def fingerprint(module: nn.Module) -> bytes:
             item for item in vars(part).items() if isinstance(item[1], _PLAIN) and item[0][0] != "_"
         ]
         digest.update(f"{type(part).__qualname__}{plain}".encode())
-        for tensor in (*part.parameters(recurse=False), *part.buffers(recurse=False)):
+        loose = (value for value in vars(part).values() if isinstance(value, Tensor))
+        for tensor in (*part.parameters(recurse=False), *part.buffers(recurse=False), *loose):
             digest.update(
-                tensor.detach().cpu().resolve_conj().flatten().view(torch.uint8).numpy().tobytes()
+                tensor.detach()
+                .cpu()
+                .resolve_conj()
+                .flatten()
+                .contiguous()
+                .view(torch.uint8)
+                .numpy()
+                .tobytes()
             )
     return digest.digest()
+
+
+def probes(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Fixed patterns of random phases `[count, *shape]`, enough to measure a map's mean slope."""
+    count = min(8, math.ceil(256 / math.prod(shape)))
+    turns = torch.rand(count, *shape, generator=torch.Generator().manual_seed(0), device="cpu")
+    return phasor(2 * math.pi * turns.to(like.real))
 
 
 def on_device(module: Module, device: torch.device) -> Module:

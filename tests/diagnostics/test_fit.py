@@ -10,9 +10,9 @@ import torchbms as tb
 from benchmarks.fault_kinds import HELD_OUT, SEEN, Scene, iq_imbalance, shared_pilot
 from tests.support import ADCS, SYSTEMS, draw, randn, rng, stacked_pilots, ula
 from torchbms.cli import main
-from torchbms.diagnostics.leftovers import leftovers
+from torchbms.diagnostics.leftovers import FitTests
+from torchbms.ep.adc_step import cavity_likelihood
 from torchbms.ep.amplitude import PowerPrior
-from torchbms.ep.driver import cavity_likelihood
 from torchbms.ep.messages import Message
 from torchbms.ep.row_space import RowSpace
 from torchbms.solvers.posterior import Posterior, Sensing
@@ -47,7 +47,7 @@ def test_a_cavity_that_is_right_leaves_ratios_of_one(adc):
     posterior = Posterior.of(Sensing(operator, adc, True, 1), signs, 10**0.5 * one, 1.0)
     cavity = Message(20**0.5 * channel @ operator.pilots, 1e-6 * one)
     terms, prior = cavity_likelihood(posterior, cavity), PowerPrior.of(posterior, 4)
-    scores = leftovers(posterior, cavity, terms, prior, RowSpace(operator)).scores()
+    scores = FitTests(operator, adc, True)(cavity, terms, prior).scores()
     assert scores.mean(0).abs().max() < 0.8
     assert scores.abs().max() < 3
 

@@ -244,7 +244,7 @@ def test_our_own_captures_come_back_whole(tmp_path, system, make_adc, suffix):
     torch.testing.assert_close(capture.signs, signs.to(torch.complex64))
     torch.testing.assert_close(capture.operator.channel(paths), system.channel(paths))
     torch.testing.assert_close(capture.channel, channel.to(torch.complex64))
-    received = system.spreading().transmit(channel)
+    received = system.spreading().forward(channel)
     torch.testing.assert_close(capture.adc(received), adc(received))
 
 

@@ -9,8 +9,7 @@ import torch
 import torchbms as tb
 from tests.support import draw, randn, rng
 from torchbms.cli import main
-from torchbms.ep.angle_frame import AngleFrame
-from torchbms.ep.pilot_step import PilotStep
+from torchbms.ep.linear_step import PilotStep
 from torchbms.neural.white_estimate import WhitePrior
 from torchbms.solvers.posterior import Posterior, Sensing
 
@@ -32,7 +31,7 @@ def test_the_white_estimate_is_near_the_posterior_mean(kind):
     expected = torch.stack(weights).to(draws) @ draws[:, 0]
 
     sensing, one = Sensing(operator, adc, True, 1), torch.ones(1).double()
-    white = WhitePrior(sensing, PilotStep(sensing, AngleFrame(operator)), exact=True)
+    white = WhitePrior(sensing, PilotStep(sensing.spreading, True), exact=True)
     found = white(Posterior.of(sensing, signs, one, 1.0), 25 * white.sent * one)
     assert found.exact == 1
     assert tb.nmse_db(found.channel[0] / 2**0.5, expected) < -22

@@ -6,9 +6,9 @@ import torch
 import torchbms as tb
 from tests.support import draw, rng, ula
 from torchbms.channels.standard import standard_channels
-from torchbms.ep.driver import saturation
+from torchbms.ep.adc_step import saturation
 from torchbms.ep.messages import Message
-from torchbms.neural.denoiser import Denoiser
+from torchbms.neural.denoiser import MapNetwork
 from torchbms.neural.network import FULL
 from torchbms.solvers.posterior import Posterior, Sensing
 
@@ -18,13 +18,13 @@ OPERATOR = tb.FrontEnd(rx=32, tx=32, pilot_length=80).operator()
 @pytest.fixture
 def full_passes(monkeypatch):
     """How many samples each pass of the whole network has seen."""
-    counts, denoise = [], Denoiser.__call__
+    counts, denoise = [], MapNetwork.__call__
 
     def spy(self, layer, rest):
         counts.append(len(rest.paths) * (self.network.size == FULL))
         return denoise(self, layer, rest)
 
-    monkeypatch.setattr(Denoiser, "__call__", spy)
+    monkeypatch.setattr(MapNetwork, "__call__", spy)
     return counts
 
 

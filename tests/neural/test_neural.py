@@ -4,14 +4,14 @@ import torch
 
 import torchbms as tb
 from tests.support import ROOT, SYSTEMS, draw, randn, rng, stacked_pilots, ula
-from torchbms.ep.amplitude import PowerPrior, calibrate
+from torchbms.ep.amplitude import AmplitudeFit, PowerPrior
 from torchbms.ep.angle_frame import AngleFrame, Lattice
+from torchbms.ep.linear_step import PilotStep
 from torchbms.ep.messages import Message
-from torchbms.ep.pilot_step import PilotStep
 from torchbms.gridless.chart import Chart, Rays
 from torchbms.neural import network
-from torchbms.neural import neural_bms as neural
 from torchbms.receiver import Receiver
+from torchbms.solvers import call
 from torchbms.solvers.posterior import Posterior, Sensing
 
 
@@ -34,7 +34,7 @@ def test_the_white_gram_equals_the_weighted_one(system):
 
 
 def test_the_pilot_step_equals_dense_lmmse(system):
-    step = PilotStep(Sensing(system, tb.IdealADC(), True, 1), AngleFrame(system))
+    step = PilotStep(system.spreading(), True)
     samples = Message(randn(1, system.num_rx, system.length), torch.tensor([1.7]).double())
     prior = Message(
         randn(1, system.num_rx, system.num_columns, seed=1), torch.tensor([0.4]).double()
@@ -43,7 +43,7 @@ def test_the_pilot_step_equals_dense_lmmse(system):
     covariance = 0.4 * pilots.conj().T @ pilots
     smoother = np.linalg.solve(covariance + 1.7 * np.eye(system.length), covariance)
     expected = prior.mean.numpy() @ pilots
-    signal, share = step.to_samples(step.matched(samples), prior)
+    signal, share = vars(step.to_samples(step.matched(samples), prior)).values()
     np.testing.assert_allclose(
         signal, expected + (samples.mean.numpy() - expected) @ smoother, atol=1e-6
     )
@@ -55,9 +55,9 @@ def test_the_pilot_step_is_the_same_for_pilots_that_learn(system):
     prior = Message(randn(2, system.num_rx, system.num_columns), torch.tensor([0.4, 3]).double())
     results = []
     for operator in (system, system.with_pilots(system.pilots.clone().requires_grad_())):
-        step = PilotStep(Sensing(operator, tb.IdealADC(), True, 1), AngleFrame(operator))
+        step = PilotStep(operator.spreading(), True)
         matched = step.matched(samples)
-        results.append([step.to_unknowns(matched, prior)[0], step.to_samples(matched, prior)])
+        results.append([step.to_unknowns(matched, prior), vars(step.to_samples(matched, prior))])
     torch.testing.assert_close(*results)
 
 
@@ -91,9 +91,8 @@ def test_the_amplitude_step_finds_a_wrong_amplitude(make_adc):
     samples = adc(signal / 2**0.5 + randn(4, 32, 40, seed=1))
     one = torch.ones(4).double()
     posterior = Posterior.of(Sensing(operator, adc, True, 1), samples, one, 1.0)
-    _, log_gain, variance = calibrate(
-        posterior, Message(signal / 2, one / 1e3), PowerPrior(one, 9.0), one / 10, 6
-    )
+    fit = AmplitudeFit(posterior, PowerPrior(one, 9.0), num_steps=6, variance_width=0.1)
+    _, (log_gain, variance) = fit(Message(signal / 2, one / 1e3))
     assert ((log_gain - np.log(2)).abs() < 4 * variance.sqrt()).all()
     assert (variance.sqrt() < 0.06).all()
 
@@ -215,7 +214,7 @@ def test_a_call_keeps_no_graph_and_still_gives_the_gradient_of_the_weights(monke
     with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t) or t, lambda t: t):
         called = estimator(signs, 5.0)
     assert len(saved) < 100
-    monkeypatch.setattr(neural, "recomputed", lambda module, run, inputs, weights: run(*inputs))
+    monkeypatch.setattr(call, "recomputed", lambda module, run, inputs, weights: run(*inputs))
     last = estimator(signs, 5.0)
     found, expected = (
         torch.autograd.grad(

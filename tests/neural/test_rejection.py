@@ -6,8 +6,8 @@ import torch
 import torchbms as tb
 from benchmarks.cases import observed
 from tests.support import randn, rng
-from torchbms.diagnostics.goodness_of_fit import finding
 from torchbms.priors.interference import Streams
+from torchbms.solvers.remarks import finding
 
 OPERATOR = tb.FrontEnd(rx=32, tx=8, pilot_length=48).operator()
 CHANNEL = tb.random_channels(OPERATOR, 8, model="sparse", generator=rng())

@@ -61,10 +61,10 @@ def test_structured_pilots_are_orthogonal_with_unit_modulus(make, length):
 def test_large_structured_pilots_take_the_fft_until_they_change(make, structure):
     pilots, channel, samples = make(128, 161, dtype=torch.complex128), randn(3, 128), randn(3, 161)
     for expected in (structure, None):
-        spreading = Spreading(pilots)
+        spreading = Spreading(pilots, 3)
         assert spreading.structure == expected
-        torch.testing.assert_close(spreading.transmit(channel), channel @ pilots)
-        torch.testing.assert_close(spreading.despread(samples), samples @ pilots.mH)
+        torch.testing.assert_close(spreading.forward(channel), channel @ pilots)
+        torch.testing.assert_close(spreading.adjoint(samples), samples @ pilots.mH)
         pilots[100, 7] *= 1j
 
 

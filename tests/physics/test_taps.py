@@ -30,15 +30,15 @@ def test_the_convolution_equals_the_stacked_pilots(num_tx, num_taps, spare, symb
     error = (gram / operator.length - torch.eye(len(gram))).norm() / len(gram) ** 0.5
     energies = operator.grid_factors()[1].norm(dim=0) ** 2
     for found, expected in (
-        (spreading.transmit(channel), channel @ matrix),
-        (spreading.despread(samples), samples @ matrix.mH),
+        (spreading.forward(channel), channel @ matrix),
+        (spreading.adjoint(samples), samples @ matrix.mH),
         (spreading.matrix(), matrix),
         (spreading.gram(), gram),
         (spreading.orthogonality_error(), error),
         (spreading.beam_energy(operator.columns, operator.column_grid), energies),
     ):
         torch.testing.assert_close(found, expected)
-    assert spreading.despread(spreading.transmit(channel[:0])).shape == channel[:0].shape
+    assert spreading.adjoint(spreading.forward(channel[:0])).shape == channel[:0].shape
 
 
 @pytest.mark.parametrize("rolloff", [0.0, 0.25, 1.0])

@@ -12,7 +12,7 @@ import torchbms as tb
 from tests.receiver.slots import comb_frame, information, paths, send
 from tests.solvers.test_settings import SETTINGS
 from tests.support import ADCS, check_direction, ula
-from torchbms.receiver import Detection, Frame, JointReceiver, joint_receiver
+from torchbms.receiver import Detection, Frame, JointReceiver
 
 ARRAY = tb.ULA(8)
 FRAME = comb_frame(2, 6, 12, 16, rows=(1, 4), cyclic_prefix=2)
@@ -94,7 +94,7 @@ def test_the_fixed_depth_form_gives_the_same(monkeypatch):
     )
     signs, receiver = send(EXACT, channel, 4.0).signs, JointReceiver(EXACT, ARRAY, fixed_depth=True)
     expected = receiver(signs, decoder=lambda llrs: 1.5 * llrs, decoder_rounds=1)
-    monkeypatch.setattr(joint_receiver, "free_to_read", lambda _: False)
+    monkeypatch.setattr("torchbms.solvers.call.free_to_read", lambda _: False)
     found = receiver(signs, decoder=lambda llrs: 1.5 * llrs, decoder_rounds=1)
     torch.testing.assert_close(list(found), list(expected), atol=1e-5, rtol=1e-5)
 

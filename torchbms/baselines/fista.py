@@ -8,13 +8,15 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._batching import chunks, concatenate, take
 from torchbms._tensors import fingerprint, untracked
+from torchbms.baselines.dense import dense_estimate
 from torchbms.baselines.lasso import LassoResult, solve_lasso
 from torchbms.channels.paper import random_paths
 from torchbms.physics.adc import ADC, ROOT2
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import observe, seeded
-from torchbms.solvers.base import Baseline, Estimate, Solver, dense_estimate
+from torchbms.solvers.base import Baseline, Solver
 from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.solution import Estimate
 
 _CALIBRATION_CHANNELS, _CALIBRATION_PROBES, _CLOSE_ENOUGH = 48, 12, 0.04
 

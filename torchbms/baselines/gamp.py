@@ -9,10 +9,12 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._batching import choose, iterate
 from torchbms._tensors import power, untracked
+from torchbms.baselines.dense import dense_estimate
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
-from torchbms.solvers.base import Baseline, Estimate, Solver, dense_estimate
+from torchbms.solvers.base import Baseline, Solver
 from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.solution import Estimate
 
 # An estimate with this many times the energy that the prior expects has diverged.
 _BLOW_UP = 1e3
@@ -162,4 +164,4 @@ def _signal_variance(posterior: Posterior, x_variance: Tensor) -> Tensor:
     """The mean variance of a signal component, given that of each cell."""
     operator = posterior.sensing.operator
     total = x_variance.unflatten(1, operator.grid).sum(1) @ posterior.sensing.atom_energy
-    return (posterior.amplitude**2 * total / (operator.num_rx * operator.length))[:, None]
+    return (posterior.amplitude**2 * total / (operator.num_samples))[:, None]

@@ -6,8 +6,9 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms.physics.adc import ADC, ROOT2
 from torchbms.physics.operator import MIMOOperator
-from torchbms.solvers.base import Baseline, Estimate, Solver, make_estimate
+from torchbms.solvers.base import Baseline, Solver
 from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.solution import Estimate, without_paths
 
 _MOST_EXACT_PILOTS = 4096  # the exact covariance takes T³ operations
 
@@ -22,8 +23,6 @@ class BussgangLMMSE(Baseline):
         operator: The arrays and pilots.
         num_paths: L, which only sets the mean of |H|² to `L * prior_variance`.
     """
-
-    _uses_angles = False
 
     def __init__(
         self,
@@ -59,18 +58,8 @@ class BussgangLMMSE(Baseline):
         samples = self.adc.samples(posterior.readings).to(pilots.dtype)
         solve = self._with_white_distortion if self._long_pilots() else self._with_covariance
         channel = solve(amplitude * pilots, cross, samples).mT.flatten(1, 2)
-
-        nothing = posterior.empty_support()
         ones = torch.ones_like(posterior.amplitude, dtype=torch.long)
-        directions = posterior.sensing.directions(nothing.cells)
-        return make_estimate(
-            operator,
-            nothing.gains,
-            directions,
-            iterations=ones,
-            converged=ones.bool(),
-            channel=channel,
-        )
+        return without_paths(operator, channel, iterations=ones, converged=ones.bool())
 
     def _with_covariance(self, sent: Tensor, cross: Tensor, samples: Tensor) -> Tensor:
         """By a T×T system, from √ρ S and the covariance of the channel with the input."""

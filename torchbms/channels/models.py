@@ -48,7 +48,7 @@ def random_channels(
     batch = tuple(batch) if isinstance(batch, Sequence) else (batch,)
     count = math.prod(_checks.count("batch", size, least=0) for size in batch)
     _check_name(model, MODELS)
-    like, size = operator.pilots.detach(), (operator.num_rx, operator.num_columns)
+    like, size = operator.pilots.detach(), operator.channel_shape
     channels = like.new_empty(count, *size)
     device = "cpu" if generator is None else generator.device
     seed = int(torch.randint(2**32, (), generator=generator, device=device))

@@ -16,7 +16,6 @@ from torchbms._tensors import as_real, energy
 from torchbms.cli.capture_flags import add_reading, corrected, read
 from torchbms.cli.options import add_device, add_options, whole
 from torchbms.cli.parallel_blocks import BLOCK, estimate_blocks
-from torchbms.diagnostics.goodness_of_fit import MisfitWarning, joined
 from torchbms.diagnostics.hardware.report import Report, report
 from torchbms.diagnostics.hardware.trial import Trials
 from torchbms.files.capture import Capture
@@ -26,7 +25,8 @@ from torchbms.gridless.gridless_bms import GridlessBMS
 from torchbms.methods import METHODS, parse_method
 from torchbms.metrics.accuracy import nmse
 from torchbms.physics.simulation import USUAL_ENERGY
-from torchbms.solvers.base import Estimate
+from torchbms.solvers.remarks import MisfitWarning, joined
+from torchbms.solvers.solution import Estimate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -117,7 +117,9 @@ def run(options: argparse.Namespace) -> None:
     if figure is not None:
         from torchbms.experiments.capture_plot import plot_capture
 
-        masked = torch.zeros(num_rx, dtype=torch.bool) if check is None else check.masked
+        masked = (
+            torch.zeros(operator.num_chains, dtype=torch.bool) if check is None else check.masked
+        )
         paths = take(estimate.paths, slice(shown, shown + 1))
         title = f"Capture {shown} and its paths"
         plot_capture(

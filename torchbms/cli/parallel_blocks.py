@@ -13,7 +13,8 @@ from tqdm import tqdm
 
 from torchbms._batching import collect, map_tensors
 from torchbms.files.capture import Capture
-from torchbms.solvers.base import Estimate, Estimator
+from torchbms.solvers.base import Estimator
+from torchbms.solvers.solution import Estimate
 
 BLOCK = 64
 _MOST_WORKERS = 4  # more would wait for Python's lock

@@ -1,131 +1,46 @@
-"""The test of fit: leftovers against those of clean captures, for one capture and for a file."""
+"""The test of fit: a capture's leftovers against those of clean captures like it."""
 
-import math
-import warnings
+from typing import NamedTuple
 
-import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.functional import linear, silu, softplus
 
-from torchbms.diagnostics.leftovers import TESTS, Leftovers
-from torchbms.neural.judge import Envelope
-
-_ALLOWED_SIGMAS = 3.0  # in one capture, before it counts as a misfit
-# The mean over n captures may reach `_BIAS + _CHANCE / sqrt(n)`. The envelope errs alike on the
-# captures of one file, so the first part does not average out.
-_BIAS, _CHANCE, _WORST = 1.65, 1.8, 7.0
-_LEAST_SIGMAS = -1.5
-# A stray signal raises the first tests together, so their sum is a test too. They are correlated.
-_NUM_JOINT, _JOINT_DEVIATION = 4, 2.2
-_NUM_SHARED, _CLEAR_MISFIT = 3, 1.2
-
-# What is left over, and what to try.
-_ADVICE = {
-    "power": (
-        "more noise than stated",
-        "check the ADC's input power, the noise power, the timing and the pilots",
-    ),
-    "coherence": (
-        "a signal that the antennas have in common",
-        "look for an interferer or a spur, and check the pilots, the timing and the number of taps",
-    ),
-    "echo": (
-        "a signal from the channel's own directions that the pilots did not send",
-        "check the pilots, the timing and the number of taps, and look for an interferer",
-    ),
-    "gain": (
-        "a gain or phase that changes during the pilots",
-        "look for a carrier offset, phase noise or lost samples, and check the timing",
-    ),
-    "shape": (
-        "samples that this ADC would hardly give",
-        "check its edges, and look for bit errors or compression",
-    ),
-    "antennas": ("more noise on some antennas than on others", "check those receive chains"),
-    "slots": (
-        "more noise at some times than at others",
-        "look for bursts of interference or lost samples, and check the timing",
-    ),
-}
+from torchbms.diagnostics.leftovers import Leftovers
+from torchbms.solvers.remarks import ALLOWED_SIGMAS
+from torchbms.solvers.remarks import MisfitWarning as MisfitWarning  # programs import it from here
 
 
-class MisfitWarning(UserWarning):
-    """The samples contradict the stated pilots, arrays or ADC."""
+class Envelope(NamedTuple):
+    """The median of a clean capture's scores `[B, tests]`, and their deviation above it."""
+
+    median: Tensor
+    deviation: Tensor
 
 
-def sigmas(leftovers: Leftovers, envelope: Envelope) -> Tensor:
-    """How far each test lies above a clean capture's median, `[B, tests]`."""
-    return (leftovers.scores() - envelope.median) / envelope.deviation
+class FitJudge(nn.Module):
+    """Holds the shipped network that knows clean captures, in buffers that no checkpoint has."""
 
+    def __init__(self, weights: dict[str, Tensor]) -> None:
+        super().__init__()
+        for name, value in weights.items():
+            self.register_buffer(name, value, persistent=False)
 
-def misfit(leftovers: Leftovers, envelope: Envelope) -> Tensor:
-    """The largest ratio over what a clean capture may reach, and at least 1: `[B]`."""
-    allowed = leftovers.ratios_at(envelope.median + _ALLOWED_SIGMAS * envelope.deviation)
-    return (leftovers.ratios / allowed.clamp(min=1)).amax(1).clamp(min=1)
+    def envelope(self, leftovers: Leftovers) -> Envelope:
+        """It knows the conditions of a capture, but not its scores."""
+        median, deviation = self._network("envelope", leftovers.conditions).chunk(2, 1)
+        return Envelope(median, 0.4 + softplus(deviation))
 
+    def fit(self, leftovers: Leftovers) -> tuple[Tensor, Tensor]:
+        """The `misfit` and the `leftovers` of an `Estimate`."""
+        median, deviation = self.envelope(leftovers)
+        allowed = leftovers.ratios_at(median + ALLOWED_SIGMAS * deviation)
+        misfit = (leftovers.ratios / allowed.clamp(min=1)).amax(1).clamp(min=1)
+        return misfit, (leftovers.scores() - median) / deviation
 
-def shared(sigmas: Tensor) -> Tensor:
-    """The worst of the tests that a signal on many antennas raises, `[B]`."""
-    return sigmas[:, :_NUM_SHARED].amax(1)
+    def _network(self, name: str, x: Tensor) -> Tensor:
+        def layer(number: int, x: Tensor) -> Tensor:
+            return linear(x, *(getattr(self, f"{name}_{part}{number}") for part in "wb"))
 
-
-def is_shared(sigmas: Tensor) -> Tensor:
-    """Whether that calls for a search for interference, `[B]`."""
-    return shared(sigmas) > _ALLOWED_SIGMAS
-
-
-def excess(sigmas: Tensor) -> Tensor:
-    """Each test on captures `[K, tests]` together, over its limit: above 1, the fit fails."""
-    count = len(sigmas)
-    means = sigmas.clamp(min=_LEAST_SIGMAS).mean(0)
-    joint, others = means[:_NUM_JOINT], means[_NUM_JOINT:]
-    joint = joint + (joint.sum() / _JOINT_DEVIATION - joint.max()).clamp(min=0)
-    usual = torch.cat([joint, others]) / (_BIAS + _CHANCE / math.sqrt(count))
-    return torch.maximum(usual, sigmas.amax(0) / (_WORST + math.log(count) / 2))
-
-
-def finding(misfit: Tensor, count: Tensor, level: Tensor) -> str | None:
-    """What captures `[...]` held of interference, unless chance explains so little of it."""
-    hit = count > 0
-    least = 1 if hit.numel() == 1 else max(2, hit.numel() / 4)
-    if hit.sum() < least and not (misfit[hit] > _CLEAR_MISFIT).any():
-        return None
-    streams = int(count[hit].median())
-    return (
-        f"rejected {streams} unknown stream{'s' * (streams > 1)} at "
-        f"{10 * level[hit].mean().log10():.0f} dB over the noise, in {int(hit.sum())} of "
-        f"{hit.numel()} captures: an interferer, a spur or correlated noise, or else late echoes "
-        "or a fault of timing or carrier. What arrives from their directions is less sure"
-    )
-
-
-def before_rejection(sigmas: Tensor, count: Tensor) -> Tensor:
-    """Streams that are too rare to report still count: they were sought only past the limit."""
-    shared, others = sigmas.split([_NUM_SHARED, len(TESTS) - _NUM_SHARED], -1)
-    was_worst = (shared == shared.amax(-1, keepdim=True)) & (count > 0)[..., None]
-    return torch.cat(
-        [torch.where(was_worst, shared.clamp(min=_ALLOWED_SIGMAS), shared), others], -1
-    )
-
-
-def joined(remarks: list[str]) -> str:
-    """As one text."""
-    return ". Besides, ".join(remarks)
-
-
-def warn(remarks: list[str], advice: str = "check_hardware may name the cause") -> None:
-    """Give them as one `MisfitWarning`."""
-    warnings.warn(f"{joined(remarks)}. {advice}", MisfitWarning, stacklevel=4)
-
-
-def complaint(sigmas: Tensor) -> str | None:
-    """What is left over in captures `[..., tests]`, and what to try; `None` if they fit."""
-    if not sigmas.numel():
-        return None
-    worst, test = excess(sigmas.reshape(-1, len(TESTS))).max(0)
-    if not worst > 1:
-        return None
-    left, advice = _ADVICE[TESTS[int(test)]]
-    return (
-        "the samples do not fit the stated model, so the estimate cannot be trusted. "
-        f"What is left over looks like {left}; {advice}"
-    )
+        hidden = silu(layer(0, x))
+        hidden = hidden + silu(layer(1, hidden))
+        return layer(3, hidden + silu(layer(2, hidden)))

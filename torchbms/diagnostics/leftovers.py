@@ -6,22 +6,22 @@ channel. Each test is a ratio that is then near 1, and none of them knows a part
 """
 
 import math
-from functools import partial
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, energy, power
+from torchbms.ep.adc_step import pseudo_samples_of
 from torchbms.ep.amplitude import PowerPrior, signal_power
-from torchbms.ep.driver import pseudo_samples_of
 from torchbms.ep.messages import Message
 from torchbms.ep.row_space import RowSpace
+from torchbms.physics.adc import ADC
 from torchbms.physics.arrays import Array
+from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.probit import Likelihood
-from torchbms.solvers.posterior import Posterior, Sensing
 
-TESTS = ("power", "coherence", "echo", "gain", "shape", "antennas", "slots")
 NUM_CONDITIONS = 16
 # How much more the cavity may err at the end of an axis of this length; on a shorter one, less.
 _AT_THE_END, _LONG_AXIS = 10.0, 64
@@ -60,64 +60,72 @@ class _Test(NamedTuple):
         return self._replace(ratio=torch.where(possible, self.ratio, 1))
 
 
-def leftovers(
-    posterior: Posterior, cavity: Message, terms: Likelihood, prior: PowerPrior, space: RowSpace
-) -> Leftovers:
-    """For a cavity, and the `terms` of its likelihood."""
-    (samples, noise), (_, num_rx, length) = pseudo_samples_of(terms, cavity), cavity.mean.shape
-    # In units in which the cavity's error and the noise have unit variance together.
-    unit = (1 + cavity.variance).sqrt()[:, None, None]
-    score, mean = terms.score * unit, cavity.mean * unit.reciprocal()
-    # Its fourth power may overflow.
-    signal = mean * power(mean).mean((1, 2), keepdim=True).clamp(min=1).rsqrt()
-    weights = terms.curvature * unit[..., None] ** 2
-    seen, expected = power(score), weights.sum(3) + 1e-3
-    surplus = _surplus(seen, expected, posterior.sensing, cavity.variance)
+class FitTests:
+    """For one operator and ADC."""
 
-    # Without room there is no test, and rounding must not pass for one.
-    room, spare = space.spare * length > 0.5, (space.spare * length).clamp(min=1)
-    outside, count = space.outside_coordinates(score), num_rx * spare
-    left = energy(space.outside_coordinates(samples)) / (2 * count)
-    of_signal = _gram(signal)
-    tests = [
-        _Test(left / noise, count.rsqrt()).only(room),
-        _coherence(outside, seen, spare).only(room),
-        _echo(outside, signal, of_signal, spare).only(room),
-        _agreement(signal.conj() * score, 1, _total(expected) * 1e-3),
-        _shape(as_real(mean), as_real(score), weights),
-        *(_agreement(surplus + 0j, dim, _total(expected.square()) / 10) for dim in (2, 1)),
-    ]
+    def __init__(self, operator: MIMOOperator, adc: ADC, may_sync: bool) -> None:
+        self.space, self.ends = RowSpace(operator, may_sync), _ends(operator)
+        self.blind_to_power = adc.blind_to_power
 
-    snr, one = signal_power(cavity), torch.ones_like(cavity.variance)
-    conditions = [
-        math.log(num_rx) / 2 - 1.5,
-        math.log(length) / 2 - 1.5,
-        spare.log() / 2 - 1,
-        room,
-        space.spare * 2 - 1,
-        posterior.sensing.adc.blind_to_power,
-        noise.log().clamp(max=12) / 3,
-        noise.log().clamp(max=1),
-        cavity.variance.log().clamp(-6, 12) / 4,
-        snr.log().clamp(-6, 14) / 4,
-        (cavity.variance / snr).log().clamp(min=-10) / 3 + 1,
-        prior.distance(snr).clamp(-5, 0) * prior.is_stated / 2,
-        *(_unevenness(x) for x in (expected, expected.sum(1), expected.sum(2))),
-        (energy(of_signal) / (energy(signal).square() + _TINY)).clamp(min=1e-2).log() / 2 + 1,
-    ]
-    columns = (*zip(*tests, strict=True), conditions)
-    ratios, deviations, known = (torch.stack([one * x for x in xs], 1) for xs in columns)
-    return Leftovers(ratios, deviations, known, snr / noise)
+    def __call__(self, cavity: Message, terms: Likelihood, prior: PowerPrior) -> Leftovers:
+        """For a cavity, and the `terms` of its likelihood."""
+        space, (_, num_chains, length) = self.space, cavity.mean.shape
+        samples, noise = pseudo_samples_of(terms, cavity)
+        # In units in which the cavity's error and the noise have unit variance together.
+        unit = (1 + cavity.variance).sqrt()[:, None, None]
+        score, mean = terms.score * unit, cavity.mean * unit.reciprocal()
+        # Its fourth power may overflow.
+        signal = mean * power(mean).mean((1, 2), keepdim=True).clamp(min=1).rsqrt()
+        weights = terms.curvature * unit[..., None] ** 2
+        seen, expected = power(score), weights.sum(3) + 1e-3
+        surplus = _surplus(seen, expected, self.ends, cavity.variance)
+
+        # Without room there is no test, and rounding must not pass for one.
+        room, spare = space.spare * length > 0.5, (space.spare * length).clamp(min=1)
+        outside, count = space.outside_coordinates(score), num_chains * spare
+        left = energy(space.outside_coordinates(samples)) / (2 * count)
+        of_signal = _gram(signal)
+        tests = [
+            _Test(left / noise, count.rsqrt()).only(room),
+            _coherence(outside, seen, spare).only(room),
+            _echo(outside, signal, of_signal, spare).only(room),
+            _agreement(signal.conj() * score, 1, _total(expected) * 1e-3),
+            _shape(as_real(mean), as_real(score), weights),
+            *(_agreement(surplus + 0j, dim, _total(expected.square()) / 10) for dim in (2, 1)),
+        ]
+
+        snr, one = signal_power(cavity), torch.ones_like(cavity.variance)
+        conditions = [
+            math.log(num_chains) / 2 - 1.5,
+            math.log(length) / 2 - 1.5,
+            spare.log() / 2 - 1,
+            room,
+            space.spare * 2 - 1,
+            self.blind_to_power,
+            noise.log().clamp(max=12) / 3,
+            noise.log().clamp(max=1),
+            cavity.variance.log().clamp(-6, 12) / 4,
+            snr.log().clamp(-6, 14) / 4,
+            (cavity.variance / snr).log().clamp(min=-10) / 3 + 1,
+            prior.distance(snr).clamp(-5, 0) * prior.is_stated / 2,
+            *(_unevenness(x) for x in (expected, expected.sum(1), expected.sum(2))),
+            (energy(of_signal) / (energy(signal).square() + _TINY)).clamp(min=1e-2).log() / 2 + 1,
+        ]
+        columns = (*zip(*tests, strict=True), conditions)
+        ratios, deviations, known = (torch.stack([one * x for x in xs], 1) for xs in columns)
+        return Leftovers(ratios, deviations, known, snr / noise)
 
 
-def _surplus(seen: Tensor, expected: Tensor, sensing: Sensing, variance: Tensor) -> Tensor:
+def _surplus(
+    seen: Tensor, expected: Tensor, nearness: Sequence[Tensor], variance: Tensor
+) -> Tensor:
     """The power of the scores beyond a common multiple of the expected one.
 
     An antenna at the end of an array has neighbours on one side only, so the cavity errs more
     there. So it does in a time slot in which only such antennas send.
     """
     of_cavity = (variance / (1 + variance))[:, None]
-    for dim, ends in zip((2, 1), sensing.shared("ends", partial(_ends, sensing)), strict=True):
+    for dim, ends in zip((2, 1), nearness, strict=True):
         ratios, allowed = seen.sum(dim) / expected.sum(dim), 1 + _AT_THE_END * of_cavity * ends
         usual = (ratios / allowed**2).sum(1, keepdim=True) / (allowed**-2).sum(1, keepdim=True)
         granted = (ratios / (usual + _TINY)).clamp(min=1).minimum(allowed)
@@ -125,9 +133,9 @@ def _surplus(seen: Tensor, expected: Tensor, sensing: Sensing, variance: Tensor)
     return seen - expected * (_total(seen) / _total(expected))[:, None, None]
 
 
-def _ends(sensing: Sensing) -> tuple[Tensor, Tensor]:
+def _ends(operator: MIMOOperator) -> tuple[Tensor, Tensor]:
     """How much nearer an end than others each antenna is `[M]`, and each slot's senders `[T]`."""
-    operator, sent = sensing.operator, power(sensing.pilots.detach()) + _TINY
+    sent = power(operator.pilots.detach()) + _TINY
 
     def nearness(array: Array) -> Tensor:
         total = sent.new_zeros(())
@@ -143,7 +151,7 @@ def _ends(sensing: Sensing) -> tuple[Tensor, Tensor]:
 
 def _coherence(outside: Tensor, seen: Tensor, spare: Tensor) -> _Test:
     """How much the antennas have in common, over what independent scores of these powers give."""
-    (_, num_rx, length), rows = seen.shape, power(outside).sum(2)
+    (_, num_chains, length), rows = seen.shape, power(outside).sum(2)
     shared, share = energy(_gram(outside)) - rows.square().sum(1), spare / length
     in_slots = seen.sum(1).square().sum(1) - _total(seen.square())
     overall = _total(seen).square() - seen.sum(2).square().sum(1)
@@ -151,7 +159,7 @@ def _coherence(outside: Tensor, seen: Tensor, spare: Tensor) -> _Test:
     # The power is another test's concern.
     chance = chance * (rows.sum(1) / (share * _total(seen) + _TINY)).square()
     floor = 1e-4 * rows.square().sum(1) + _TINY
-    return _Test((shared + floor) / (chance + floor), math.sqrt(2) / num_rx)
+    return _Test((shared + floor) / (chance + floor), math.sqrt(2) / num_chains)
 
 
 def _echo(outside: Tensor, signal: Tensor, gram: Tensor, spare: Tensor) -> _Test:

@@ -1,8 +1,7 @@
-"""The common amplitude of a cavity about the signal.
+"""The common amplitude of a cavity.
 
 Saturated signs barely depend on it, so message passing alone would take dozens of rounds to find
-it. A cavity has not seen the sample that it predicts, so its likelihood is a leave-one-out score,
-and a direct step on that cannot overfit.
+it. A cavity's likelihood is a leave-one-out score, so a direct step on that cannot overfit.
 """
 
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, mean_power
-from torchbms.ep.driver import Observed, cavity_likelihood, pseudo_samples_of
+from torchbms.ep.adc_step import Observed, cavity_likelihood, pseudo_samples_of
 from torchbms.ep.messages import Message, along
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.posterior import Posterior, Sensing
@@ -19,13 +18,11 @@ from torchbms.solvers.posterior import Posterior, Sensing
 # Widths in the natural log of an amplitude: 3 dB around a known SNR, and 13 dB without one.
 _KNOWN_WIDTH, _UNKNOWN_WIDTH = 0.35, 1.5
 _TAIL = 3.0  # degrees of freedom of the prior; its heavy tails let the data overrule it
-_UNKNOWN_SNR = 1.0
 _MOST_AT_FIRST = 60.0  # from a higher SNR, signs give no slope to come down by
 # A cavity's errors are alike on many antennas, so where they outweigh the noise, a fit of the
 # amplitude errs by more than it claims.
 OVERCONFIDENCE = 6.0
 _LONGEST_STEP = 0.8
-_VARIANCE_WIDTH = 0.3
 _SCAN_DB = range(-20, 81, 10)
 
 
@@ -45,7 +42,7 @@ class PowerPrior(NamedTuple):
     def around(snr: Tensor | None, like: Tensor) -> "PowerPrior":
         """Around a stated SNR; `None` expects nothing of the samples `[B]` that `like` counts."""
         if snr is None:
-            return PowerPrior(torch.full_like(like, _UNKNOWN_SNR), _UNKNOWN_WIDTH)
+            return PowerPrior(torch.ones_like(like), _UNKNOWN_WIDTH)
         return PowerPrior(snr, _KNOWN_WIDTH)
 
     @property
@@ -74,7 +71,7 @@ def signal_power(cavity: Message) -> Tensor:
 
 def energy_per_snr(sensing: Sensing) -> Tensor:
     """The |H|² that gives an SNR of 1 at one ADC."""
-    return 2 * sensing.operator.num_rx * sensing.operator.length / sensing.atom_energy.mean()
+    return 2 * sensing.operator.num_samples / sensing.atom_energy.mean()
 
 
 def channel_energy(sensing: Sensing, cavity: Message) -> Tensor:
@@ -111,37 +108,61 @@ def likeliest_power(observed: Observed, prior: PowerPrior, guess: Message) -> Te
     return best
 
 
-def calibrate(
-    observed: Observed,
-    cavity: Message,
-    prior: PowerPrior,
-    width: Tensor | float = _VARIANCE_WIDTH,
-    num_steps: int = 1,
-) -> tuple[Message, Tensor, Tensor]:
-    """Fit the cavity's amplitude, and its variance within a factor of about `exp(width)`.
+class Gain(NamedTuple):
+    """The log of a fitted factor on an amplitude, and the variance of that log; each `[B]`."""
 
-    Returns the new cavity, the log of the factor on its amplitude, and the variance of that.
+    log: Tensor
+    variance: Tensor
+
+    @property
+    def factor(self) -> Tensor:
+        """The factor itself."""
+        return self.log.exp()
+
+
+class AmplitudeFit(NamedTuple):
+    """Fits a cavity's amplitude, and a further factor on its variance, to the samples.
+
+    Attributes:
+        observed: The samples.
+        prior: Of the signal's power.
+        num_steps: Of Fisher scoring.
+        variance_factor: That to expect, `[B]`.
+        variance_width: The standard deviation of its log.
+        beside: The signal itself, if the cavity is only that of interference. Both then scale.
     """
-    log_gain = log_excess = torch.zeros_like(prior.centre)
-    start, current = prior.distance(signal_power(cavity)), cavity
-    for _ in range(num_steps):
-        slopes = sample_slopes(cavity_likelihood(observed, current), current)
-        by_gain, by_excess = (part.flatten(1) for part in slopes)
-        distance = start + log_gain
-        pull, hold = prior.precision(distance), width**-2
-        # Fisher scoring in two unknowns, with the information taken from the slopes themselves.
-        gain_slope = by_gain.sum(1) - pull * distance
-        excess_slope = by_excess.sum(1) - hold * log_excess
-        mixed = torch.linalg.vecdot(by_gain, by_excess)
-        of_excess = torch.linalg.vecdot(by_excess, by_excess) + hold
-        left = by_gain - by_excess * (mixed / of_excess)[:, None]
-        of_gain = torch.linalg.vecdot(left, left) + hold * (mixed / of_excess) ** 2 + pull
-        step = _limited((gain_slope - mixed / of_excess * excess_slope) / of_gain)
-        log_gain = log_gain + step
-        log_excess = log_excess + _limited((excess_slope - mixed * step) / of_excess)
-        variance = cavity.variance * along(log_excess.exp(), cavity.variance)
-        current = Message(cavity.mean, variance).scaled(log_gain.exp())
-    return current, log_gain, 1 / of_gain
+
+    observed: Observed
+    prior: PowerPrior
+    num_steps: int = 1
+    variance_factor: Tensor | float = 1.0
+    variance_width: Tensor | float = 0.3
+    beside: Message | None = None
+
+    def __call__(self, cavity: Message) -> tuple[Message, Gain]:
+        own = cavity._replace(variance=cavity.variance * self.variance_factor)
+        cavity = current = own if self.beside is None else self.beside.plus(own)
+        log_gain = log_excess = torch.zeros_like(self.prior.centre)
+        start, hold = self.prior.distance(signal_power(self.beside or own)), self.variance_width**-2
+        for _ in range(self.num_steps):
+            slopes = sample_slopes(cavity_likelihood(self.observed, current), current)
+            by_gain, by_excess = (part.flatten(1) for part in slopes)
+            distance = start + log_gain
+            pull = self.prior.precision(distance)
+            # Fisher scoring in two unknowns, with the information taken from the slopes themselves.
+            gain_slope = by_gain.sum(1) - pull * distance
+            excess_slope = by_excess.sum(1) - hold * log_excess
+            mixed = torch.linalg.vecdot(by_gain, by_excess)
+            of_excess = torch.linalg.vecdot(by_excess, by_excess) + hold
+            left = by_gain - by_excess * (mixed / of_excess)[:, None]
+            of_gain = torch.linalg.vecdot(left, left) + hold * (mixed / of_excess) ** 2 + pull
+            step = _limited((gain_slope - mixed / of_excess * excess_slope) / of_gain)
+            log_gain = log_gain + step
+            log_excess = log_excess + _limited((excess_slope - mixed * step) / of_excess)
+            variance = cavity.variance * along(log_excess.exp(), cavity.variance)
+            current = Message(cavity.mean, variance).scaled(log_gain.exp())
+        fitted = current if self.beside is None else own.scaled(log_gain.exp())
+        return fitted, Gain(log_gain, 1 / of_gain)
 
 
 def sample_slopes(terms: Likelihood, cavity: Message) -> tuple[Tensor, Tensor]:

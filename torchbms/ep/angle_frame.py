@@ -75,7 +75,7 @@ class AngleFrame:
                 copy.add_(steps, alpha=-half * math.pi / size)
             taper = taper * ((steps + 1) * (math.pi / (size + 1))).sin()
         gains = operator.rx.element_gains(like).flip(0).conj() * self.columns.element_gains(like).mT
-        matrix = (operator.num_rx, operator.num_columns)
+        matrix = operator.channel_shape
         self._ramps = (
             phasor(turns).view(shifts, *matrix) * gains * power(gains).clamp(min=1e-12).rsqrt()
         )

@@ -1,117 +1,158 @@
-"""The loop, and what it needs of its three parts.
+"""The one driver of expectation propagation. "The loop" in docs/method.md has the equations.
 
-    ADC      cavity about the samples     ->  pseudo-samples in Gaussian noise
-    mixing   pseudo-samples              <->  unknowns
-    prior    unknowns in Gaussian noise   ->  what it adds to them
+    ADC           a cavity of the samples      ->  pseudo-samples in Gaussian noise
+    measurement   pseudo-samples              <->  unknowns
+    prior         unknowns in Gaussian noise   ->  what it adds to them
 
-One round is `pseudo_samples`, `exchange`, and the extrinsic part of the result as the next cavity.
-A cavity is the cavity of expectation propagation: it has not seen the sample that it predicts, so
-its likelihood is a leave-one-out score. "The loop" in docs/method.md has the equations.
+A method proposes new messages from these three. The driver damps them, fits their common
+amplitude, and repeats until each sample stops.
 """
 
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchbms._tensors import as_real
-from torchbms.ep.messages import Message, along
-from torchbms.physics.probit import Likelihood
+from torchbms._batching import run_steps
+from torchbms.ep.amplitude import AmplitudeFit, Gain
+from torchbms.ep.messages import Denoised, Message
 
-Found = TypeVar("Found", covariant=True)
 Signal = TypeVar("Signal", covariant=True)
-
-_LEAST_CURVATURE, _TINY = 1e-3, 1e-12
-
-
-class Observed(Protocol):
-    """Samples together with their ADC."""
-
-    def likelihood(self, signal: Tensor, noise: Tensor | None = None) -> Likelihood:
-        """The log-likelihood `[B]` of a complex signal, its score, and its curvature `[..., 2]`.
-
-        `noise` is a standard deviation to use in place of 1.
-        """
+Found = TypeVar("Found", bound=Denoised)
 
 
-class Noisy(NamedTuple):
-    """Unknowns in Gaussian noise. Where the noise is not white, `sharpness` says how."""
+class Linear(Protocol[Signal]):
+    """The LMMSE step of a measurement. `extrinsic` is the prior's latest message."""
 
-    message: Message
-    sharpness: Tensor | None = None
-
-
-class Mixing(Protocol[Signal]):
-    """A linear map from unknowns to samples. `extrinsic` is the prior's latest message."""
-
-    def to_unknowns(self, samples: Message, extrinsic: Message) -> Noisy:
-        """What the samples say about each unknown, given what was told of the others."""
+    def to_unknowns(self, samples: Message, extrinsic: Message) -> Message:
+        """What the samples say about each unknown, given the prior's view of the others."""
 
     def to_samples(self, samples: Message, extrinsic: Message) -> Signal:
         """The posterior of the noiseless samples: a `Denoised`, or what gives one."""
 
 
-class Prior(Protocol[Found]):
-    """What is known about the unknowns apart from the samples."""
-
-    def __call__(self, noisy: Noisy, /) -> tuple[Message, Found]:
-        """Its extrinsic message, and whatever else the caller wants of it."""
-
-
-class Exchanged(NamedTuple, Generic[Signal, Found]):
-    """The posterior of the noiseless samples, and both results of the prior."""
-
-    signal: Signal
-    extrinsic: Message
-    found: Found
-
-
-def pseudo_samples(observed: Observed, cavity: Message) -> Message:
-    """Unquantised samples in Gaussian noise that say what the real ones add to the cavity."""
-    return pseudo_samples_of(cavity_likelihood(observed, cavity), cavity)
-
-
-def pseudo_samples_of(terms: Likelihood, cavity: Message) -> Message:
-    """The same from the `terms` of its likelihood."""
-    total = _total_variance(terms, cavity)
-    return Message(cavity.mean + terms.score * along(total, terms.score), _noise(total, cavity))
-
-
-def pseudo_noise(terms: Likelihood, cavity: Message) -> Tensor:
-    """Their variance alone: 1 without an ADC, and the more, the more it hides."""
-    return _noise(_total_variance(terms, cavity), cavity)
-
-
 def exchange(
-    samples: Message, extrinsic: Message, mixing: Mixing[Signal], prior: Prior[Found]
-) -> Exchanged[Signal, Found]:
-    """From pseudo-samples through the mixing to the prior, and back."""
-    extrinsic, found = prior(mixing.to_unknowns(samples, extrinsic))
-    return Exchanged(mixing.to_samples(samples, extrinsic), extrinsic, found)
+    samples: Message,
+    extrinsic: Message,
+    linear: Linear[Signal],
+    prior: Callable[[Message], Found],
+    kappa: Tensor | None = None,
+) -> tuple[Signal, Message, Found]:
+    """From pseudo-samples to the prior and back; `kappa` `[B]` damps its message on the way.
 
-
-def cavity_likelihood(observed: Observed, cavity: Message) -> Likelihood:
-    """That of the cavity's mean, with its variance added to the noise."""
-    spread = along(1 + cavity.variance, cavity.mean).sqrt()
-    return observed.likelihood(cavity.mean, spread[..., None])
-
-
-def saturation(observed: Observed, cavity: Message) -> Tensor:
-    """The share of the information on the amplitude that clipping takes away, `[B]`.
-
-    It is 0 where all samples weigh alike, so that pseudo-samples in white noise are exact, and near
-    1 where only zero crossings count. Beams that sweep past a line of sight saturate a few slots.
+    Returns the posterior of the noiseless samples, the prior's new message, and its result.
     """
-    weights = cavity_likelihood(observed, cavity).curvature.flatten(1)
-    squares = as_real(cavity.mean).square().flatten(1)
-    along_signal, evenly = torch.linalg.vecdot(weights, squares), weights.mean(1) * squares.sum(1)
-    return (1 - (along_signal + _TINY) / (evenly + _TINY)).clamp(min=0)
+    noisy = linear.to_unknowns(samples, extrinsic)
+    found = prior(noisy)
+    new = found.extrinsic(noisy)
+    new = new if kappa is None else extrinsic.towards(new, kappa)
+    return linear.to_samples(samples, new), new, found
 
 
-def _total_variance(terms: Likelihood, cavity: Message) -> Tensor:
-    shared = tuple(range(cavity.variance.ndim, terms.curvature.ndim))
-    return 1 / terms.curvature.mean(shared).maximum(_LEAST_CURVATURE / (1 + cavity.variance))
+@dataclass(frozen=True, kw_only=True)
+class Iterate:
+    """What every method hands from one iteration to the next; each adds fields of its own.
+
+    Attributes:
+        cavity: Of the noiseless samples.
+        extrinsic: The prior's message about the unknowns.
+        iterations: How many have run, `[B]`.
+        change: How far the last one moved the result, in the units of the tolerance, `[B]`.
+        converged: Whether a sample needs no more, `[B]`.
+    """
+
+    cavity: Message
+    extrinsic: Message
+    iterations: Tensor
+    change: Tensor
+    converged: Tensor
+
+    @staticmethod
+    def first(cavity: Message, extrinsic: Message) -> dict[str, Any]:
+        """These fields before any iteration."""
+        zero = cavity.variance.new_zeros(len(cavity.variance))
+        counters = {"iterations": zero.long(), "change": zero, "converged": zero.bool()}
+        return {"cavity": cavity, "extrinsic": extrinsic, **counters}
 
 
-def _noise(total: Tensor, cavity: Message) -> Tensor:
-    return (total - cavity.variance).maximum(1 + 1e-5 * cavity.variance)
+class Proposal(NamedTuple):
+    """New messages, and what the driver is to do with them.
+
+    Attributes:
+        cavity: The new one.
+        extrinsic: The new one, if it is to be damped and scaled like the cavity.
+        kappa: How far to move from the old ones to these, `[B]`; `None` goes all the way.
+        amplitude: How to fit their common amplitude; `None` leaves it.
+        found: Anything that the method needs again in `finish`.
+    """
+
+    cavity: Message
+    extrinsic: Message | None
+    kappa: Tensor | None
+    amplitude: AmplitudeFit | None
+    found: Any
+
+
+Problem = TypeVar("Problem")
+State = TypeVar("State", bound=Iterate)
+
+
+class Propagation(Generic[Problem, State]):
+    """Runs init, then step until stop. A method defines `init`, `propose` and `finish`."""
+
+    tolerance: float
+
+    def init(self, problem: Problem) -> State:
+        """The state before the first step."""
+        raise NotImplementedError
+
+    def propose(self, number: int, problem: Problem, state: State) -> Proposal:
+        """The new messages of the iteration with this number."""
+        raise NotImplementedError
+
+    def finish(self, number: int, problem: Problem, state: State, found: Any, gain: Gain) -> State:
+        """Fill in the method's own fields and `change`, once the messages have moved."""
+        raise NotImplementedError
+
+    def step(self, number: int, problem: Problem, state: State) -> State:
+        """One iteration: propose, damp, fit the amplitude, finish."""
+        cavity, extrinsic, kappa, amplitude, found = self.propose(number, problem, state)
+        if kappa is not None:
+            cavity = state.cavity.towards(cavity, kappa)
+            extrinsic = extrinsic and state.extrinsic.towards(extrinsic, kappa)
+        gain = Gain(*[torch.zeros_like(state.change)] * 2)
+        if amplitude is not None:
+            cavity, gain = amplitude(cavity)
+            extrinsic = extrinsic and extrinsic.scaled(gain.factor)
+        extrinsic, count = extrinsic or state.extrinsic, state.iterations + 1
+        state = replace(state, cavity=cavity, extrinsic=extrinsic, iterations=count)
+        state = self.finish(number, problem, state, found, gain)
+        return replace(state, converged=(state.change < self.tolerance) & (number > 0))
+
+    def stop(self, number: int, before: State, state: State) -> tuple[State, Tensor]:
+        """The state after a step, and which samples leave with it; by default those converged."""
+        return state, state.converged
+
+    def result(self, state: State) -> State:
+        """What to keep of a sample that leaves."""
+        return state
+
+    def run(
+        self, problem: Problem, numbers: range, may_sync: bool, start: State | None = None
+    ) -> State:
+        """The state in which each sample stops. One that has converged at the `start` stays."""
+
+        def step(number: int, problem: Problem, before: State) -> tuple[State, Tensor]:
+            return self.stop(number, before, self.step(number, problem, before))
+
+        state, steps = start or self.init(problem), (partial(step, n) for n in numbers)
+        done = state.converged if start or not numbers else None
+        return run_steps(steps, problem, state, self.result, may_sync=may_sync, done=done)
+
+
+def adapted_kappa(kappa: Tensor, change: Tensor, before: Tensor, most: float) -> Tensor:
+    """Halved where the change has grown, as the messages then oscillate; else it recovers."""
+    return torch.where(change > before, kappa / 2, kappa * 1.05).clamp(0.05 * most, most)

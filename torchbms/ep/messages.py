@@ -1,11 +1,15 @@
 """Gaussian messages, in the units of the signal, where each real component has unit noise."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbms._tensors import as_real, energy
+
 _MOST_SHARE = 0.99
+_GUESS_WEIGHT = 6.0  # in noisy entries
 
 
 def along(values: Tensor, like: Tensor) -> Tensor:
@@ -42,8 +46,12 @@ class Message(NamedTuple):
         return Message(_lerp(self.mean, other.mean, step), deviation**2)
 
 
-class Denoised(NamedTuple):
-    """A posterior mean, and its variance as a share of the noise that it was given."""
+@dataclass(frozen=True)
+class Denoised:
+    """What every prior makes of a `Message`: the posterior mean, and its variance over the noise.
+
+    That `share` is also the mean slope of the mean in its input. A prior may add fields.
+    """
 
     mean: Tensor
     share: Tensor
@@ -53,6 +61,15 @@ class Denoised(NamedTuple):
         share = self.share.clamp(1e-9, _MOST_SHARE)
         odds = share / (1 - share)
         return Message(_lerp(self.mean, noisy.mean, -odds), noisy.variance * odds)
+
+    def stein_weight(self, other: "Denoised", noisy: Message, guess: Tensor | float) -> Tensor:
+        """That of `other` in the mix of least error, by Stein's unbiased estimate: `[B]`."""
+        change, noise = other.mean - self.mean, 2 * noisy.variance
+        towards = (as_real(noisy.mean - self.mean) * as_real(change)).sum((1, 2, 3))
+        fitted = (other.share - self.share) * change[0].numel()
+        # Where the two barely differ, the samples cannot choose, and the guess stands.
+        pull = towards + noise * (_GUESS_WEIGHT * guess - fitted)
+        return pull / (energy(change) + _GUESS_WEIGHT * noise)
 
 
 def _lerp(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:

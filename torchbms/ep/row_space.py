@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchbms._linalg import factorize, invert
 from torchbms._tensors import as_real, energy
 from torchbms.physics.operator import MIMOOperator
-from torchbms.solvers.newton import factorize, invert
 
 _FAINTEST = 1e-7  # a direction that gets less than this share of the mean energy is not lit
 _LONGEST_BASIS = 256
@@ -55,7 +55,7 @@ class RowSpace:
 
     def outside(self, samples: Tensor) -> Tensor:
         """What no channel explains of the samples."""
-        return (samples - self.spreading.transmit(self.fitted(samples))).to(samples)
+        return (samples - self.spreading.forward(self.fitted(samples))).to(samples)
 
     def outside_coordinates(self, samples: Tensor) -> Tensor:
         """The same in some orthonormal basis: the shortest one, where that takes less work."""
@@ -74,4 +74,4 @@ class RowSpace:
         return _FAINTEST * self._inverse.diagonal().real.to(self.rank)
 
     def _despread(self, samples: Tensor) -> Tensor:
-        return self.spreading.despread(samples.to(self.spreading.pilots.dtype))
+        return self.spreading.adjoint(samples.to(self.spreading.pilots.dtype))

@@ -221,7 +221,7 @@ def _sample_readings(
 def _restored(file: Container, arrays: dict[str, Tensor], num_rx: int) -> tuple[MIMOOperator, ADC]:
     try:
         operator, adc = restore_operator(arrays, num_rx, None), restore_adc(arrays, num_rx)
-        adc.check_shape(operator.num_rx, operator.length)
+        adc.check_shape(*operator.sample_shape)
     except ValueError as error:
         raise FileError(f"{file.path}: {error}") from None
     return operator, adc

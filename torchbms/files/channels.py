@@ -226,7 +226,7 @@ def _may_be_channels(variable: Variable) -> bool:
 
 
 def _steered(operator: MIMOOperator, paths: AnyPaths) -> Tensor:
-    (count, num_paths), size = paths.gain.shape, (operator.num_rx, operator.num_columns)
+    (count, num_paths), size = paths.gain.shape, operator.channel_shape
     _checks.fits_in_memory("the channels", (count, *size), 8)
     if max(operator.rx.polarizations, operator.tx.polarizations) > 1:
         raise ValueError("a file of paths has no polarisations; give matrices, or use one")

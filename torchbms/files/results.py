@@ -9,7 +9,7 @@ from torchbms.diagnostics.hardware.hardware_check import HardwareCheck
 from torchbms.files.output import write_arrays
 from torchbms.files.stored_hardware import format_version
 from torchbms.physics.operator import MIMOOperator
-from torchbms.solvers.base import Estimate
+from torchbms.solvers.solution import Estimate
 
 
 def write_result(

@@ -106,7 +106,7 @@ class Chart:
         arrival, departure = self.operator.sides(rays.directions)
         rx, tx = self.operator.rx.steering(arrival), self.tx.first(departure).flatten(2)
         if spreading is not None:
-            tx = spreading.transmit(tx.mT).mT
+            tx = spreading.forward(tx.mT).mT
         tx = (tx * amplitude[:, None, None]).contiguous().unflatten(2, (-1, rays.used.shape[1]))
         scales = torch.cat([rays.used] * 2 + [rays.gains] * len(self.kinds), 1)
         return Tangents(rx, tx, scales * self._units, self.layout)

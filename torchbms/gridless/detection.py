@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from torchbms._batching import run_steps
+from torchbms._linalg import factorize, invert
 from torchbms._tensors import needs_gradient, power, untracked
 from torchbms.gridless.chart import Rays
 from torchbms.physics.probit import Likelihood
 from torchbms.pursuit.selection import BandMaxima
-from torchbms.solvers.newton import factorize, invert
 from torchbms.solvers.posterior import Factors, Posterior, Sensing
 
 # Atoms closer than this to the span of the others are duplicates, whatever the precision.
@@ -64,7 +64,7 @@ def _lengths(sensing: Sensing) -> Tensor:
         side.derivatives(arrivals).first(probe)[0].movedim(0, -1)
         for side, probe in zip((operator.rx, sensing.columns), probes, strict=True)
     )
-    speeds = torch.cat([_speeds(rx), _speeds(sensing.spreading.transmit(tx))])
+    speeds = torch.cat([_speeds(rx), _speeds(sensing.spreading.forward(tx))])
     return torch.stack([v / axis.spacing for v, axis in zip(speeds, operator.axes, strict=True)])
 
 
@@ -220,8 +220,8 @@ def _sidelobe_level(sensing: Sensing, nats: Tensor) -> Tensor:
     def of_pilots() -> tuple[Tensor, Tensor]:
         beam = sensing.columns.steering(sensing.grid_directions[1][:1])
         spreading = sensing.operator.spreading()
-        slots = power(spreading.transmit(beam.mH)) + torch.finfo(nats.dtype).eps
-        lit = sensing.operator.num_rx * slots.sum().square() / slots.square().sum()
+        slots = power(spreading.forward(beam.mH)) + torch.finfo(nats.dtype).eps
+        lit = sensing.operator.num_chains * slots.sum().square() / slots.square().sum()
         return spreading.orthogonality_error(), _SIDELOBES_PER_NAT / lit
 
     leakage, rate = sensing.shared("sidelobes", of_pilots)

@@ -18,9 +18,10 @@ from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.users import Users
 from torchbms.pursuit.bands import Bands, fixed_widths
 from torchbms.pursuit.selection import BandMaxima
-from torchbms.solvers.base import Estimate, Estimator, Solver, make_estimate
+from torchbms.solvers.base import Estimator, Solver
 from torchbms.solvers.posterior import Posterior, Sensing
 from torchbms.solvers.scale_check import check_gains
+from torchbms.solvers.solution import Estimate, make_estimate
 
 # On the 2× search grid this band holds a cell's diagonal neighbours too.
 _ETA = 0.35

@@ -1,25 +1,17 @@
 """Joint refinement: Gauss-Newton on all gains and directions, off the grid."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbms._linalg import conjugate_gradients, factorize, invert, solve
 from torchbms._tensors import as_complex, as_real, untracked
 from torchbms.gridless.chart import Chart, Rays
 from torchbms.gridless.detection import Residual
 from torchbms.physics.probit import Likelihood
-from torchbms.solvers.newton import (
-    Slope,
-    conjugate_gradients,
-    factorize,
-    implicit_step,
-    invert,
-    maximize,
-    penalised_slope,
-    solve,
-    tolerance_for,
-)
+from torchbms.solvers.newton import Slope, implicit_step, maximize, penalised_slope, tolerance_for
 from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.tangents import Tangents
 
@@ -81,7 +73,7 @@ class PathObjective(NamedTuple):
             change = as_complex(as_real(slope.tangents.apply(step)) * slope.likelihood.curvature)
             return slope.tangents.correlate(change) + (2 * self.ridge + self.damping) * step
 
-        return conjugate_gradients(product, factor, slope.gradient, _PRODUCTS)
+        return conjugate_gradients(product, slope.gradient, _PRODUCTS, partial(solve, factor))
 
     def move(self, point: Tensor, step: Tensor) -> Tensor:
         return self.chart.move(Rays.from_point(point, self.used), step).point()
@@ -120,7 +112,7 @@ def conclude(posterior: Posterior, rays: Rays, residual: Residual) -> tuple[Rays
         return rays, errors
     slope = objective.slope(rays.point())
     with untracked():
-        pull = posterior.sensing.spreading.despread(slope.likelihood.score)
+        pull = posterior.sensing.spreading.adjoint(slope.likelihood.score)
         exact = curvature - objective.chart.bending(rays, pull * posterior.amplitude[:, None, None])
         # Damping stays only where nothing else holds a direction: empty slots, one-element axes.
         held = curvature.diagonal(0, 1, 2) > objective.damping

@@ -7,6 +7,7 @@ through the ADC's likelihood. It takes a set number of steps, which autograd can
 import torch
 from torch import Tensor
 
+from torchbms._linalg import factorize, solve
 from torchbms._tensors import as_complex, as_real, mean_power
 from torchbms.gridless.chart import Rays
 from torchbms.gridless.detection import PROPOSALS, PathEvidence, Residual, prices, prune, trials
@@ -14,7 +15,6 @@ from torchbms.gridless.refine import PathObjective
 from torchbms.physics.adc import ROOT2
 from torchbms.physics.probit import Likelihood
 from torchbms.pursuit.selection import BandMaxima
-from torchbms.solvers.newton import factorize, solve
 from torchbms.solvers.posterior import Factors, Posterior, Sensing
 
 _DAMPING = 1e-3
@@ -42,7 +42,7 @@ def search_round(
     residual, factors = _residual(posterior, rays)
     # What is left acts as noise on a path, whether it is noise or diffuse.
     spreading = posterior.sensing.spreading
-    level = mean_power(spreading.despread(residual.score)) / (2 * spreading.column_energy())
+    level = mean_power(spreading.adjoint(residual.score)) / (2 * spreading.column_energy())
     threshold = threshold * level.clamp(min=1)
     curvature = residual.lone_curvature(posterior, rays, factors)
     proposals = trials(posterior, residual, select, rays, curvature, threshold, max_paths)

@@ -50,12 +50,12 @@ def cramer_rao_bound(
     gain, directions = paths.gain, operator.directions(paths)
     num_paths = _checks.count("the number of paths", gain.shape[-1], _checks.MAX_PATHS)
     adc = adc or OneBitADC()
-    adc.check_shape(operator.num_rx, operator.length)
+    adc.check_shape(*operator.sample_shape)
     # Close paths make F ill-conditioned, so the bound is always computed in float64.
     gains = gain.to(torch.complex128).reshape(-1, num_paths)
     rays = Rays(gains, directions.double().reshape(*gains.shape, directions.shape[-1]), gains != 0)
     amplitude = ROOT2 * _checks.amplitude(snr_db, gains.view(*gain.shape, 1)).flatten()
-    pieces = chunks(len(gains), 64 * operator.num_rx * operator.length, gains)
+    pieces = chunks(len(gains), 64 * operator.num_samples, gains)
     with full_precision(gain):
         bounds = [_bound(operator, adc, *take((rays, amplitude), piece)) for piece in pieces]
     return torch.cat([amplitude[:0], *bounds]).view(gain.shape[:-1]).to(gain.dtype.to_real())

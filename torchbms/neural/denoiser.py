@@ -33,7 +33,7 @@ class Rest(NamedTuple):
     directions: Tensor
 
 
-class Filtered(NamedTuple):
+class NetworkResult(NamedTuple):
     """The diffuse channel, and what else the network makes of the rest.
 
     Attributes:
@@ -55,7 +55,7 @@ class Filtered(NamedTuple):
     error_map: Tensor
 
 
-class Denoiser:
+class MapNetwork:
     """The network on the angle map of one operator."""
 
     def __init__(self, network: PriorNetwork, operator: MIMOOperator) -> None:
@@ -63,7 +63,7 @@ class Denoiser:
         sizes = {dim: self.frame.shape[dim - 2] for dim in self.frame.lattice.dims}
         self.kernels = network.kernels(sizes)
 
-    def __call__(self, layer: int, rest: Rest) -> Filtered:
+    def __call__(self, layer: int, rest: Rest) -> NetworkResult:
         if torch.is_grad_enabled():
             return self._denoise(layer, rest)
         # A few samples at a time stay in a CPU's cache.
@@ -75,7 +75,7 @@ class Denoiser:
         )
         return concatenate([self._denoise(layer, take(rest, tile)) for tile in tiles])
 
-    def _denoise(self, layer: int, rest: Rest) -> Filtered:
+    def _denoise(self, layer: int, rest: Rest) -> NetworkResult:
         frame, x = self.frame, self.frame.analyze(rest.noisy.mean)
         maps = self._maps(rest, x)
         opinion = self.network(maps, rest.context.mT, layer, frame.lattice, self.kernels)
@@ -94,7 +94,7 @@ class Denoiser:
         noisy, noise = rest.noisy.mean, 2 * rest.noisy.variance * channel[0].numel()
         excess = softplus((energy(noisy) - energy(channel)) / noise - 1 - share, beta=20)
         white = (2 * opinion.overall[0] - 2).sigmoid() * excess / (1 + excess)
-        return Filtered(
+        return NetworkResult(
             channel=channel + white[:, None, None] * (noisy - channel),
             share=share + white * (1 - share),
             around_paths=frame.at(opinion.features.transpose(0, 1), rest.directions),

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, energy, power, untracked
-from torchbms.diagnostics.leftovers import Leftovers, leftovers
+from torchbms.diagnostics.leftovers import FitTests, Leftovers
+from torchbms.ep.adc_step import pseudo_noise, pseudo_samples_of
 from torchbms.ep.amplitude import PowerPrior, energy_per_snr
 from torchbms.ep.angle_frame import AngleFrame
-from torchbms.ep.driver import pseudo_noise, pseudo_samples_of
 from torchbms.ep.messages import Message
 from torchbms.ep.row_space import RowSpace
 from torchbms.neural.layers import Layers, LayerState
@@ -86,11 +86,12 @@ class Candidates:
     """
 
     def __init__(self, layers: Layers, sensing: Sensing, thorough: bool) -> None:
-        self.expected_paths, self.thorough = layers.expected_paths, thorough
-        self.space, explain = RowSpace(sensing.operator, sensing.may_sync), layers.explain
+        self.expected_paths, self.thorough = layers.options.expected_paths, thorough
+        self.tests = FitTests(sensing.operator, sensing.adc, sensing.may_sync)
+        self.space, explain = self.tests.space, layers.explain
         self.white = WhitePrior(sensing, explain.pilot_step, thorough)
         self.sparse = SparsePrior(sensing, explain.selection(0))
-        self.system = _system_facts(sensing, self.space, explain.denoise.frame)
+        self.system = _system_facts(sensing, self.space, explain.network.frame)
 
     def __call__(
         self, posterior: Posterior, state: LayerState, terms: Likelihood, least_error: Tensor
@@ -104,7 +105,7 @@ class Candidates:
         snr = prior.centre if prior.is_stated else implied
         expected, distance = snr * per_snr, (implied / snr).log() / 2
         with untracked():
-            left = leftovers(posterior, cavity, terms, prior, self.space)
+            left = self.tests(cavity, terms, prior)
 
         rays = state.rays
         sharp = operator.channel(operator.paths(rays.gains * state.shrinkage, rays.directions))
@@ -133,7 +134,7 @@ class Candidates:
             state.shrinkage.sum(1).log1p() - 1,
             torch.tanh(power(rays.gains * state.shrinkage).amax(1) / size),
             state.nats.amax(1).clamp(min=0).log1p() / 3 - 1,
-            state.settled.to(snr),
+            state.converged.to(snr),
             (terms.value / total).clamp(min=-4) * posterior.sensing.adc.blind_to_power * 3,
             white.exact,
             sparse.num_paths.log1p(),
@@ -165,10 +166,10 @@ class Candidates:
         if self.space.is_orthogonal:
             return channel
         step = self.white.step
-        left = samples._replace(mean=samples.mean - step.spreading.transmit(channel))
+        left = samples._replace(mean=samples.mean - step.measurement(channel))
         count = self.space.rank * channel.shape[1]
         excess = self.space.inside(left.mean) / (2 * count) - left.variance * (1 + 2 / count.sqrt())
-        return channel + step.lmmse(step.matched(left), excess.clamp(min=0) / step.row_energy)[0]
+        return channel + step.lmmse(step.matched(left), excess.clamp(min=0) / step.energy)[0]
 
 
 def _may_be_sparse(state: LayerState, diffuse: Tensor) -> Tensor:

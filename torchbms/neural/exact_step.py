@@ -4,18 +4,20 @@ Saturated signs weigh only where the signal crosses zero, so some moves of the p
 mean curvature and others almost none. Pseudo-samples in white noise cannot stand for that.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from torchbms._batching import update
+from torchbms._linalg import conjugate_gradients, factorize, solve
 from torchbms._tensors import as_complex, as_real, energy, power
+from torchbms.ep.adc_step import cavity_likelihood, saturation
 from torchbms.ep.amplitude import OVERCONFIDENCE, PowerPrior, channel_energy, signal_power
-from torchbms.ep.driver import cavity_likelihood, saturation
 from torchbms.ep.messages import Message
 from torchbms.gridless.chart import Chart, Rays
 from torchbms.gridless.white_search import damped
 from torchbms.neural.paths_and_rest import Fit, tracking
-from torchbms.solvers.newton import conjugate_gradients, factorize, solve
 from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.tangents import Tangents
 
@@ -46,11 +48,11 @@ def _after_step(problem: tuple[Posterior, PowerPrior, Tensor], fit: Fit) -> Fit:
     with tracking(posterior):
         moved = _moved(posterior, prior, saturated, fit.rays, fit.cavity)
         before, after = (
-            operator.channel(operator.paths(rays.gains * fit.shrinkage, rays.directions))
+            operator.channel(operator.paths(rays.gains * fit.explained.shrinkage, rays.directions))
             for rays in (fit.rays, moved)
         )
-        change = (after - before) * fit.generic[:, None, None]
-    cavity = fit.cavity._replace(mean=fit.cavity.mean + spreading.transmit(change))
+        change = (after - before) * fit.explained.generic[:, None, None]
+    cavity = fit.cavity._replace(mean=fit.cavity.mean + spreading.forward(change))
     return fit._replace(cavity=cavity, rays=moved, channel=fit.channel + change)
 
 
@@ -115,4 +117,4 @@ def _by_products(
     def product(step: Tensor) -> Tensor:
         return _product(tangents, uneven, step) + ((even - lifted) @ step[..., None])[..., 0]
 
-    return conjugate_gradients(product, factorize(even), gradient, _PRODUCTS)
+    return conjugate_gradients(product, gradient, _PRODUCTS, partial(solve, factorize(even)))

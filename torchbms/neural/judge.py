@@ -8,12 +8,14 @@ shipped judge serves any weights of the layers.
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import linear, pad, silu, softplus
+from torch import Tensor
+from torch.nn.functional import pad, softplus
 
 from torchbms._batching import map_tensors
-from torchbms.diagnostics.leftovers import NUM_CONDITIONS, TESTS, Leftovers
+from torchbms.diagnostics.goodness_of_fit import FitJudge
+from torchbms.diagnostics.leftovers import NUM_CONDITIONS
 from torchbms.neural.evidence import ALIASED, BLIND, NUM_FACTS, UNLIT, Evidence
+from torchbms.solvers.remarks import TESTS
 
 _NUM_INPUTS = NUM_FACTS + 20
 #: Inputs, hidden units and outputs.
@@ -56,20 +58,8 @@ class Blend(NamedTuple):
         return (self.weights[:, :, None] * self.gram(evidence) * self.weights[:, None]).sum((1, 2))
 
 
-class Envelope(NamedTuple):
-    """The median of a clean capture's scores `[B, tests]`, and their deviation above it."""
-
-    median: Tensor
-    deviation: Tensor
-
-
-class Judge(nn.Module):
-    """Its weights are buffers that no checkpoint holds."""
-
-    def __init__(self, weights: dict[str, Tensor]) -> None:
-        super().__init__()
-        for name, value in weights.items():
-            self.register_buffer(name, value, persistent=False)
+class Judge(FitJudge):
+    """Adds the networks that blend and forecast."""
 
     def blend(self, evidence: Evidence, num_entries: int = _MOST_ENTRIES) -> Blend:
         """The mix of least expected error, for channels of this size."""
@@ -111,19 +101,6 @@ class Judge(nn.Module):
         claimed = (4 * claims[:, 0] - 4).exp() + (evidence.facts[:, ALIASED] / 2) ** 2
         centre = centre + claimed.clamp(max=1).log().lerp(evidence.nmse[:, 1].log(), white)
         return torch.stack([centre, centre - softplus(below), centre + softplus(above)], 1)
-
-    def envelope(self, leftovers: Leftovers) -> Envelope:
-        """It knows the conditions of a capture, but not its scores."""
-        median, deviation = self._network("envelope", leftovers.conditions).chunk(2, 1)
-        return Envelope(median, 0.4 + softplus(deviation))
-
-    def _network(self, name: str, x: Tensor) -> Tensor:
-        def layer(number: int, x: Tensor) -> Tensor:
-            return linear(x, *(getattr(self, f"{name}_{part}{number}") for part in "wb"))
-
-        hidden = silu(layer(0, x))
-        hidden = hidden + silu(layer(1, hidden))
-        return layer(3, hidden + silu(layer(2, hidden)))
 
 
 def _plausible(evidence: Evidence) -> Tensor:

@@ -1,7 +1,7 @@
 """NeuralBMS: sharp paths, and a learned prior for the diffuse rest."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,13 +10,18 @@ from torch import Tensor
 
 from torchbms import _checks
 from torchbms._precision import full_precision
-from torchbms._tensors import energy, needs_gradient
-from torchbms.diagnostics import goodness_of_fit as fit
+from torchbms._tensors import energy
 from torchbms.neural.evidence import Candidates
 from torchbms.neural.judge import Judge
-from torchbms.neural.layer_schedule import LEAST_DRAFTED_ENTRIES, Schedule
-from torchbms.neural.layers import Layers, LayerState
+from torchbms.neural.layer_schedule import (
+    LEAST_DRAFTED_ENTRIES,
+    DraftLayers,
+    FullLayers,
+    LayerSchedule,
+)
+from torchbms.neural.layers import LayerState
 from torchbms.neural.network import DRAFT, NUM_LAYERS
+from torchbms.neural.paths_and_rest import LayerOptions
 from torchbms.neural.progress import Progress
 from torchbms.neural.rejection import Rejection
 from torchbms.neural.reported_paths import SharpPaths
@@ -26,13 +31,15 @@ from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import USUAL_PATHS, normalize
 from torchbms.physics.users import Users
-from torchbms.priors.interference import Interference
+from torchbms.priors.interference import InterferencePrior
 from torchbms.priors.site import LEAST_CHANNELS, SitePrior
 from torchbms.pursuit.bands import fixed_widths
-from torchbms.solvers.base import Estimate, Estimator, Solver, make_estimate
-from torchbms.solvers.gradients import may_recompute, recomputed, tied
+from torchbms.solvers.base import Estimator, Solver
+from torchbms.solvers.gradients import tied
 from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.remarks import warn
 from torchbms.solvers.shipped import frozen, shipped_tensors, shipped_weights
+from torchbms.solvers.solution import Estimate, make_estimate
 
 _FITTED_PATHS, _PATHS_PER_USER, _SLOTS = 16, 4, 64
 
@@ -118,7 +125,7 @@ class NeuralBMS(Estimator):
         self.fit_steps = _checks.count("fit_steps", fit_steps, 1000)
         self.site, self.reject_interference = site, reject_interference
         self.exact_gradients, self.draft = exact_gradients, pretrained if draft is None else draft
-        self.weights = Weights(SitePrior(operator.num_rx, operator.num_columns) if site else None)
+        self.weights = Weights(SitePrior(*operator.channel_shape) if site else None)
         if pretrained:
             self.weights.load_state_dict(shipped_weights("neural", "weights."), strict=not site)
         self.weights.to(operator.pilots.device, operator.pilots.real.dtype)
@@ -174,9 +181,7 @@ class NeuralBMS(Estimator):
         """Take the site's prior from true channels `[K, M, N]` or `[K, M, N D]`, at any scale."""
         if self.weights.site is None:
             raise ValueError("this NeuralBMS has no prior of a site; build it with site=True")
-        _checks.complex_matrices(
-            "channels", channels, self.operator.num_rx, self.operator.num_columns
-        )
+        _checks.complex_matrices("channels", channels, *self.operator.channel_shape)
         channels = normalize(channels.reshape(-1, *channels.shape[-2:]), per_channel=True)
         _checks.count("the number of channels of a site", len(channels), least=LEAST_CHANNELS)
         self.weights.site.fit(channels)
@@ -192,8 +197,8 @@ class NeuralBMS(Estimator):
         """The estimate after each trained layer that follows the draft, for samples `[B, M, T]`."""
         with full_precision(signs):
             schedule, posterior = scheduled(self, signs, snr_db)
-            state = schedule.drafted(posterior)
-        for layer in range(schedule.first_full_layer, min(self.num_layers, NUM_LAYERS)):
+            state = schedule.drafted(posterior) or schedule.full.init(posterior)
+        for layer in range(schedule.numbers.start, min(self.num_layers, NUM_LAYERS)):
             with full_precision(signs):
                 state = schedule.full.step(layer, posterior, state)
             yield _stage(posterior, state)
@@ -203,20 +208,22 @@ class NeuralBMS(Estimator):
         site = None if weights is None else self.weights.site
         return operator if site is None else site.calibrated(operator)
 
-    def _schedule(self, sensing: Sensing, known_snr: bool) -> Schedule:
+    def _schedule(self, sensing: Sensing, known_snr: bool) -> LayerSchedule:
         expected = (self.num_paths or USUAL_PATHS) if known_snr and not self.learn_prior else None
-        layers = partial(
-            Layers,
-            widths=self._widths,
-            max_paths=self.max_paths or _usual_max_paths(self.operator),
-            false_alarm_rate=self.false_alarm_rate,
-            tolerance=self.tolerance,
-            expected_paths=expected,
+        max_paths = self.max_paths or _usual_max_paths(self.operator)
+        options = LayerOptions(
+            self._widths,
+            max_paths,
+            self.false_alarm_rate,
+            self.tolerance,
+            self.num_layers,
+            expected,
         )
         draft = None
         if self.draft and self.draft_weights and self.num_layers > 1 and not self.fixed_depth:
-            draft = layers(self.draft_weights, sensing.with_fit_steps((self.fit_steps + 1) // 2))
-        return Schedule(layers(self.weights, sensing), draft, self.progress, self.num_layers)
+            quick = sensing.with_fit_steps((self.fit_steps + 1) // 2)
+            draft = DraftLayers(self.draft_weights, quick, options, self.progress)
+        return LayerSchedule(FullLayers(self.weights, sensing, options, self.progress), draft)
 
     def _extra_entries(self) -> int:
         """Some N×N matrices, for pilots that are not orthogonal."""
@@ -229,9 +236,9 @@ class NeuralBMS(Estimator):
         candidates = Candidates(layers, sensing, thorough=not self.fixed_depth)
         rejection = None
         if self.reject_interference and not self.fixed_depth:
-            interference = Interference(candidates.space, self.operator.num_rx)
+            interference = InterferencePrior(candidates.space, self.operator.num_chains)
             if interference.has_room:
-                rejection = Rejection(layers, self.num_layers, interference)
+                rejection = Rejection(layers, interference, self.tolerance)
         return Reviewer(schedule, sharp, candidates, self.judge, rejection)
 
     def _prepare(self, sensing: Sensing, known_snr: bool) -> Solver:
@@ -240,25 +247,20 @@ class NeuralBMS(Estimator):
     def _solve(self, review: Reviewer, posterior: Posterior) -> Estimate:
         fields = review(posterior)._asdict()
         (rays, errors, _), _ = fields.pop("found"), fields.pop("suspect")
-        slots = self.num_paths or max(_SLOTS, review.schedule.full.max_paths)
+        slots = self.num_paths or max(_SLOTS, review.schedule.full.options.max_paths)
         return make_estimate(
             self.operator, rays.gains, rays.directions, errors=errors, num_slots=slots, **fields
         )
 
-    def _run(self, signs: Tensor, amplitude: Tensor, known_snr: bool) -> Estimate:
-        run = partial(super()._run, known_snr=known_snr)
-        inputs = (signs, amplitude, *self.operator.parameters(), *self.buffers())
-        weights = [weight for weight in self.weights.parameters() if needs_gradient(weight)]
-        if self.exact_gradients or needs_gradient(*inputs):
-            return run(signs, tied(amplitude, weights))
-        if not may_recompute(weights):
-            return run(signs, amplitude)
-        # Most such calls only forgot `no_grad`, and a graph takes tens of MB per channel.
-        return recomputed(self, run, (signs, amplitude), weights)
+    def _network(self) -> Iterable[Tensor]:
+        return self.weights.parameters()
+
+    def _differentiable(self) -> Iterable[Tensor]:
+        return self.parameters() if self.exact_gradients else self.operator.parameters()
 
     def _check_fit(self, estimate: Estimate) -> None:
         if not self.weights.is_fresh and (remarks := estimate.remarks()):
-            fit.warn(remarks)
+            warn(remarks)
 
     def _check_scale(
         self, sensing: Sensing, signs: Tensor, amplitude: Tensor, estimate: Estimate
@@ -268,7 +270,7 @@ class NeuralBMS(Estimator):
 
 def scheduled(
     estimator: NeuralBMS, signs: Tensor, snr_db: float | Tensor | None
-) -> tuple[Schedule, Posterior]:
+) -> tuple[LayerSchedule, Posterior]:
     """Its layers, and samples `[B, M, T]` as those take them."""
     sensing = estimator._sensing()
     amplitude = _checks.amplitude(0.0 if snr_db is None else snr_db, signs)
@@ -289,4 +291,6 @@ def _stage(posterior: Posterior, state: LayerState) -> Stage:
     expected_nmse = state.error / (state.error + energy(state.channel.detach()))
     scale = posterior.amplitude[:, None, None]
     error_map = state.error_map / scale**2
-    return Stage(state.channel / scale, expected_nmse, state.error_spread, error_map, state.settled)
+    return Stage(
+        state.channel / scale, expected_nmse, state.error_spread, error_map, state.converged
+    )

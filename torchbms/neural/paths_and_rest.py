@@ -1,22 +1,21 @@
 """Explain pseudo-samples by paths off the grid, and their rest by the learned prior."""
 
 import contextlib
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbms._tensors import energy, mean_power, power, untracked
+from torchbms._tensors import mean_power, power, untracked
 from torchbms.ep.amplitude import channel_energy
-from torchbms.ep.driver import Noisy, exchange
+from torchbms.ep.linear_step import PilotStep
 from torchbms.ep.messages import Denoised, Message
-from torchbms.ep.pilot_step import PilotStep
 from torchbms.gridless.chart import Rays
 from torchbms.gridless.detection import PathEvidence, detection_threshold
 from torchbms.gridless.white_search import evidence_of, gaussian_posterior, search_round
-from torchbms.neural.denoiser import Denoiser, Rest
+from torchbms.neural.denoiser import MapNetwork, NetworkResult, Rest
 from torchbms.neural.features import context_features, path_features
 from torchbms.neural.weights import LEAST_ETA, Weights
 from torchbms.pursuit.bands import Bands
@@ -26,33 +25,62 @@ from torchbms.solvers.posterior import Posterior, Sensing
 
 _FIT_FALSE_ALARMS = 0.8  # generous, because the network weighs each path afterwards
 _BAND_WEIGHT = 0.05
+_LEAST_SHARPNESS = 0.5  # directions that the pilots light less than this are not boosted further
+
+
+class LayerOptions(NamedTuple):
+    """What draft and full layers share; `widths` are those of the bands.
+
+    |H|² is expected to be `expected_paths` times the posterior's prior variance, or anything.
+    """
+
+    widths: tuple[int, int]
+    max_paths: int
+    false_alarm_rate: float
+    tolerance: float = 0.0
+    num_layers: int = 1
+    expected_paths: int | None = None
 
 
 class Known(NamedTuple):
     """From the layer before; `log_amplitude` is the log of its amplitude over the expected one."""
 
     cavity: Message
-    diffuse: Message
+    extrinsic: Message
     rays: Rays
     log_amplitude: Tensor | None
 
 
-class Fit(NamedTuple):
-    """New values for a layer's `LayerState`, before damping, and what the forecast is made from."""
+@dataclass(frozen=True)
+class Explained(Denoised):
+    """The diffuse channel, the paths beside it, and what the forecast is made from.
 
-    cavity: Message
-    diffuse: Message
+    Attributes:
+        kept: The channel of the paths, each weighed by its `shrinkage` `[B, K]`.
+        unknowns: How many complex values those have fitted, `[B]`.
+        errors: Five energies that may be error, `[B, 5]`.
+        filtered: All that the network has given.
+    """
+
     rays: Rays
+    kept: Tensor
     shrinkage: Tensor
-    generic: Tensor  # the weight of paths and network against the prior of a site
+    generic: Tensor
+    unknowns: Tensor
     nats: Tensor
     noise: Tensor
-    channel: Tensor
-    diffuse_energy: Tensor
     errors: Tensor
-    error_map: Tensor
-    overall: Tensor
-    summary: Tensor
+    filtered: NetworkResult
+
+
+class Fit(NamedTuple):
+    """A layer's new cavity and extrinsic message before damping, its paths and its estimate."""
+
+    cavity: Message
+    extrinsic: Message
+    rays: Rays
+    channel: Tensor
+    explained: Explained
 
 
 class _Fitted(NamedTuple):
@@ -85,21 +113,17 @@ def tracking(posterior: Posterior) -> contextlib.AbstractContextManager[Any]:
 class Explainer:
     """The part of a layer that works in Gaussian noise, for one operator."""
 
-    def __init__(
-        self,
-        weights: Weights,
-        sensing: Sensing,
-        widths: tuple[int, int],
-        max_paths: int,
-        false_alarm_rate: float,
-    ) -> None:
-        self.weights, self.max_paths, self.unquantized = weights, max_paths, sensing.unquantized()
-        self.denoise = Denoiser(weights.network, sensing.operator)
-        self.pilot_step = PilotStep(sensing, self.denoise.frame)
-        self.threshold = detection_threshold(sensing, max(false_alarm_rate, _FIT_FALSE_ALARMS))
-        self.searched = sensing.despread() if self.pilot_step.orthogonal else self.unquantized
+    def __init__(self, weights: Weights, sensing: Sensing, options: LayerOptions) -> None:
+        self.weights, self.max_paths = weights, options.max_paths
+        self.unquantized = sensing.unquantized()
+        self.network = MapNetwork(weights.network, sensing.operator)
+        self.pilot_step = step = PilotStep(sensing.spreading, sensing.may_sync)
+        cells, rate = self.network.frame.analyze_columns, options.false_alarm_rate
+        self.gains = None if step.orthogonal else step.gain_along(cells)
+        self.threshold = detection_threshold(sensing, max(rate, _FIT_FALSE_ALARMS))
+        self.searched = sensing.despread() if step.orthogonal else self.unquantized
         with untracked():
-            self.bands = sensing.shared("bands", partial(Bands, sensing, LEAST_ETA, widths))
+            self.bands = sensing.shared("bands", partial(Bands, sensing, LEAST_ETA, options.widths))
 
     def __call__(self, layer: int, posterior: Posterior, samples: Message, known: Known) -> Fit:
         """Fit paths to the samples themselves, and pass what they leave through the loop."""
@@ -108,21 +132,45 @@ class Explainer:
         matched = step.matched(samples) if step.orthogonal else None
         seen = gaussian_posterior(self.searched, matched or samples, total)
         paths = _Fitted.of(seen, self._find_paths(layer, posterior, seen, known.rays))
-        sent = (paths.rx * paths.rays.gains[:, None]) @ step.spreading.transmit(paths.tx.mH)
+        sent = (paths.rx * paths.rays.gains[:, None]) @ step.measurement.forward(paths.tx.mH)
         left = samples.minus(sent)
         rest = matched.minus(paths.channel) if matched else step.matched(left)
-        prior = partial(self._prior, layer, known, total, paths, left)
-        (signal, share), _, (fit, unknowns) = exchange(rest, known.diffuse, step, prior)
-        share = share - (1 - share) * torch.expm1(-unknowns / signal[0].numel())
-        return fit(cavity=Denoised(signal + sent, share).extrinsic(samples))
+        noisy, sharpness = self._levelled(rest, known.extrinsic)
+        found = self._denoise(noisy, sharpness, layer, known, total, paths, left)
+        extrinsic = found.extrinsic(noisy)
+        # What their weights take off the paths is part of what those leave.
+        signal = step.to_samples(rest, extrinsic.minus(paths.channel - found.kept))
+        share = signal.share - (1 - signal.share) * torch.expm1(-found.unknowns / sent[0].numel())
+        cavity = Denoised(signal.mean + sent, share).extrinsic(samples)
+        return Fit(cavity, extrinsic, found.rays, found.kept + found.mean, found)
 
-    def _prior(
-        self, layer: int, known: Known, total: Tensor, paths: _Fitted, left: Message, rest: Noisy
-    ) -> tuple[Message, tuple[Callable[..., Fit], Tensor]]:
-        """The `Prior` of what the paths leave; it also weighs them and counts their unknowns."""
-        sensing, (noisy, sharpness), rays = self.unquantized, rest, paths.rays
+    def _levelled(self, matched: Message, extrinsic: Message) -> tuple[Message, Tensor | None]:
+        """The channel with its noise levelled over the cells, and their precision over the mean."""
+        if self.gains is None:
+            return matched, None
+        filtered, frame = self.pilot_step.innovation(matched, extrinsic), self.network.frame
+        gains = self.gains(filtered)
+        gain = gains.mean((1, 2))
+        innovation = filtered.values / gain[:, None, None]
+        noise = matched.variance * filtered.kept / gain
+        sharpness = (gains / gain[:, None, None]).clamp(min=_LEAST_SHARPNESS)[:, :, None]
+        excess = frame.synthesize(frame.analyze(innovation) * (1 - 1 / sharpness))
+        return Message(extrinsic.mean + innovation - excess, noise), sharpness
+
+    def _denoise(
+        self,
+        noisy: Message,
+        sharpness: Tensor | None,
+        layer: int,
+        known: Known,
+        total: Tensor,
+        paths: _Fitted,
+        left: Message,
+    ) -> Explained:
+        """The prior of what the paths leave; it also weighs them and counts their unknowns."""
+        sensing, rays = self.unquantized, paths.rays
         context = context_features(sensing, known.cavity, known.log_amplitude, left, noisy, rays)
-        denoised = self.denoise(
+        denoised = self.network(
             layer, Rest(noisy, sharpness, paths.channel, context, rays.directions)
         )
         per_path = context[..., None].expand(-1, -1, rays.used.shape[1])
@@ -139,9 +187,8 @@ class Explainer:
             other = Denoised(kept + denoised.channel, denoised.share + unknowns / kept[0].numel())
             blend = self.weights.site(whole, other, total, known.log_amplitude)
             share = blend.share + blend.other_weight * denoised.share
-            denoised = denoised._replace(channel=blend.channel - kept, share=share)
+            denoised = denoised._replace(channel=blend.mean - kept, share=share)
             generic, unknowns = blend.other_weight, unknowns * blend.other_weight
-        diffuse = Denoised(denoised.channel, denoised.share).extrinsic(noisy)
 
         errors = [
             2 * noisy.variance * (unknowns + 1),
@@ -151,22 +198,19 @@ class Explainer:
             denoised.error_map.sum((1, 2)),
         ]
         over_noise = (mean_power(noisy.mean) / (2 * noisy.variance)).clamp(min=1)
-        fit = partial(
-            Fit,
-            diffuse=diffuse,
+        return Explained(
+            denoised.channel,
+            denoised.share,
             rays=rays,
+            kept=kept,
             shrinkage=shrinkage,
             generic=generic,
+            unknowns=unknowns,
             nats=paths.evidence.nats() / over_noise[:, None],
             noise=left.variance * over_noise,
-            channel=kept + denoised.channel,
-            diffuse_energy=energy(denoised.channel),
             errors=torch.stack(errors, 1),
-            error_map=denoised.error_map,
-            overall=denoised.overall,
-            summary=denoised.summary,
+            filtered=denoised,
         )
-        return diffuse._replace(mean=diffuse.mean + (kept - paths.channel)), (fit, unknowns)
 
     def in_gaussian_noise(self, samples: Message, cavity: Message) -> Posterior:
         """The posterior of paths that pseudo-samples give, with a prior that barely pulls."""

@@ -65,7 +65,7 @@ def progress_inputs(before: LayerState, after: LayerState, orthogonal: Tensor) -
     ]
     others = [
         2 * after.saturation - 1,
-        after.layers.to(size).log(),
+        after.iterations.to(size).log(),
         kept.sum(1).log1p() - 1,
         (kept.sum(1) - before.shrinkage.sum(1)).asinh(),
         after.rays.used.to(size).mean(1),

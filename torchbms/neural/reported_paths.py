@@ -8,9 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbms._batching import update
+from torchbms._linalg import factorize, invert
 from torchbms._tensors import power, untracked
+from torchbms.ep.adc_step import pseudo_samples
 from torchbms.ep.angle_frame import AngleFrame
-from torchbms.ep.driver import pseudo_samples
 from torchbms.ep.messages import along
 from torchbms.gridless.chart import Rays
 from torchbms.gridless.detection import Residual, detection_threshold
@@ -19,7 +20,6 @@ from torchbms.gridless.white_search import search_round
 from torchbms.neural.layers import LayerState
 from torchbms.neural.paths_and_rest import Explainer
 from torchbms.physics.probit import Likelihood
-from torchbms.solvers.newton import factorize, invert
 from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.tangents import Tangents
 
@@ -91,7 +91,7 @@ class SharpPaths:
         """Pseudo-samples lean towards a fitted path, the more the fewer and coarser they are."""
         sensing, operator = posterior.sensing, posterior.sensing.operator
         lost = 1 - sensing.atom_information / sensing.atom_energy.mean()
-        share = self.threshold / (2 * operator.num_rx * operator.length)
+        share = self.threshold / (2 * operator.num_samples)
         return self.threshold * (1 + _FEEDBACK * lost * share.clamp(max=_MOST_SHARE))
 
     @untracked()

@@ -9,12 +9,11 @@ from torch.nn.functional import pad
 
 from torchbms._batching import choose, update
 from torchbms._tensors import energy, power
-from torchbms.diagnostics import goodness_of_fit as fit
-from torchbms.ep.driver import cavity_likelihood
+from torchbms.ep.adc_step import cavity_likelihood
 from torchbms.ep.messages import Denoised, Message
 from torchbms.neural.evidence import SATURATION, Candidates, Estimates, Evidence
 from torchbms.neural.judge import Blend, Judge
-from torchbms.neural.layer_schedule import Schedule
+from torchbms.neural.layer_schedule import LayerSchedule
 from torchbms.neural.layers import LayerState
 from torchbms.neural.rejection import Rejection
 from torchbms.neural.reported_paths import Found, SharpPaths
@@ -22,10 +21,10 @@ from torchbms.physics.users import Users
 from torchbms.priors.interference import SATURATED
 from torchbms.priors.site import SitePrior
 from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.remarks import is_shared
+from torchbms.solvers.remarks import shared as shared_sigmas
 
-_LEAST_USER_NMSE = (
-    1e-3  # the share of a user's power that may be wrong although its pilot is its own
-)
+_LEAST_USER_NMSE = 1e-3  # what may be wrong of a user although its pilot is its own
 _MOST_GROWTH = 10.0  # of |H|²; beyond it, channel and streams have grown to cancel each other
 _MOST_SATURATION = math.log(SATURATED) / 3
 
@@ -53,7 +52,7 @@ class Verdict(NamedTuple):
 class Reviewer(NamedTuple):
     """All that the samples of one call share."""
 
-    schedule: Schedule
+    schedule: LayerSchedule
     sharp: SharpPaths
     candidates: Candidates
     judge: Judge
@@ -77,13 +76,13 @@ class Reviewer(NamedTuple):
     def _rejected(self, posterior: Posterior, plain: Verdict) -> Verdict:
         """With unknown streams, where those explain what the `plain` verdict has left."""
         assert self.rejection is not None
-        shared = self.rejection(posterior)
-        verdict = self._verdict(posterior.beside(shared.interference), shared.state)
-        usual, most, is_echo = self.rejection.shadow(posterior, shared)
-        count, of_users = shared.streams.number(), verdict.expected_user_nmse
+        joint = self.rejection(posterior)
+        verdict = self._verdict(posterior.beside(joint.cavity), joint.layers)
+        usual, most, is_echo = self.rejection.hidden(posterior, joint)
+        count, of_users = joint.streams.number(), verdict.expected_user_nmse
         stands = (count > 0) & ~is_echo
-        stands &= fit.shared(verdict.leftovers) < fit.shared(plain.leftovers)
-        if (num_paths := self.schedule.full.expected_paths) is not None:
+        stands &= shared_sigmas(verdict.leftovers) < shared_sigmas(plain.leftovers)
+        if (num_paths := self.schedule.full.options.expected_paths) is not None:
             usual_size = energy(plain.channel).maximum(num_paths * posterior.prior_variance)
             stands &= energy(verdict.channel) < _MOST_GROWTH * usual_size
         verdict = verdict._replace(
@@ -92,7 +91,7 @@ class Reviewer(NamedTuple):
             expected_user_nmse=None if of_users is None else of_users + usual[:, None],
             misfit=plain.misfit,
             num_interferers=count,
-            interference=shared.streams.level(),
+            interference=joint.streams.level(),
         )
         return choose(stands, verdict, plain)
 
@@ -106,28 +105,27 @@ class Reviewer(NamedTuple):
             channel = _at_site(site, _blended(estimates, blend), estimates, 1 - state.generic)
 
         left = evidence.leftovers
-        envelope = self.judge.envelope(left)
-        misfit, forecast = fit.misfit(left, envelope), self.judge.forecast(evidence, blend).exp()
+        (misfit, sigmas), forecast = self.judge.fit(left), self.judge.forecast(evidence, blend)
         # What disturbs the samples outside the pilots' row space has entered the estimate too.
         absorbed = (misfit - 1) / (left.snr + misfit)
-        centre, low, high = forecast.unbind(1)
+        centre, low, high = forecast.exp().unbind(1)
         expected_nmse, high = centre + absorbed, (high + absorbed) * misfit.sqrt()
-        sigmas, of_users = fit.sigmas(left, envelope), None
+        of_users = None
         if isinstance(posterior.sensing.operator.tx, Users):
             of_users = self._of_users(posterior, state, channel, expected_nmse)
         return Verdict(
             channel=channel / posterior.amplitude[:, None, None],
             found=found.scaled(blend.amplitude.to(misfit)).resized(self.sharp.num_slots),
-            iterations=state.layers,
-            converged=state.settled,
+            iterations=state.iterations,
+            converged=state.converged,
             expected_nmse=expected_nmse,
             nmse_interval=torch.stack([low, high], 1),
             expected_user_nmse=of_users,
             misfit=misfit,
             leftovers=sigmas,
-            num_interferers=torch.zeros_like(state.layers),
+            num_interferers=torch.zeros_like(state.iterations),
             interference=torch.zeros_like(misfit),
-            suspect=fit.is_shared(sigmas) & (evidence.facts[:, SATURATION] < _MOST_SATURATION),
+            suspect=is_shared(sigmas) & (evidence.facts[:, SATURATION] < _MOST_SATURATION),
         )
 
     def _of_users(
@@ -159,7 +157,7 @@ def _at_site(site: SitePrior, channel: Tensor, estimates: Estimates, trust: Tens
     found = Denoised(white.channel, 1 - nmse)
     variance = estimates.expected / (2 * channel[0].numel())
     noisy = Message(white.channel / (1 - nmse)[:, None, None], variance * nmse / (1 - nmse))
-    cleaned = site(noisy, found, estimates.expected, torch.zeros_like(nmse)).channel
+    cleaned = site(noisy, found, estimates.expected, torch.zeros_like(nmse)).mean
     weight = (1 - (white.linear_nmse / nmse).square()).clamp(min=0) * trust
     return channel + weight[:, None, None] * (cleaned - channel)
 

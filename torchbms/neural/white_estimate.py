@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchbms._batching import update
+from torchbms._linalg import factorize, invert
 from torchbms._tensors import as_complex, as_real
 from torchbms.ep.amplitude import first_samples
+from torchbms.ep.linear_step import PilotStep
 from torchbms.ep.messages import Message
-from torchbms.ep.pilot_step import PilotStep
-from torchbms.solvers.newton import factorize, invert
 from torchbms.solvers.posterior import Posterior, Sensing
 
 _MOST_PRODUCTS = 2**18  # in one exact step on one channel
@@ -40,8 +40,8 @@ class WhitePrior:
 
     def __init__(self, sensing: Sensing, step: PilotStep, exact: bool) -> None:
         operator, self.step = sensing.operator, step
-        self.sent = step.row_energy * operator.num_columns / operator.length
-        products = 8 * operator.num_rx * operator.length * operator.num_columns**2
+        self.sent = step.energy * operator.num_columns / operator.length
+        products = 8 * operator.num_samples * operator.num_columns**2
         self.exact = exact and products <= _MOST_PRODUCTS
         if self.exact:
             pilots = sensing.spreading.matrix().to(torch.complex128)

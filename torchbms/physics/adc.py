@@ -72,8 +72,8 @@ class ADC(nn.Module):
         _, gain, distortion = self.bussgang(covariance.diagonal(0, -2, -1).real)
         return gain[..., None] * covariance * gain[..., None, :] + torch.diag_embed(distortion)
 
-    def check_shape(self, num_rx: int, length: int) -> None:
-        """Raise unless this ADC can quantise `[num_rx, length]` samples."""
+    def check_shape(self, num_chains: int, length: int) -> None:
+        """Raise unless this ADC can quantise `[num_chains, length]` samples."""
 
     def in_windows(self, windows: Tensor) -> "ADC":
         """This ADC for samples `[..., S, M, F]`, cut from the times `windows` `[S, F]`."""
@@ -156,13 +156,13 @@ class OneBitADC(ADC):
     def blind_to_power(self) -> bool:
         return self.thresholds is None
 
-    def check_shape(self, num_rx: int, length: int) -> None:
+    def check_shape(self, num_chains: int, length: int) -> None:
         if self.thresholds is not None:
             rows, columns, _ = self.thresholds.shape
-            if rows not in (1, num_rx) or columns not in (1, length):
+            if rows not in (1, num_chains) or columns not in (1, length):
                 raise ValueError(
                     f"thresholds of shape [{rows}, {columns}] do not fit samples of shape "
-                    f"[{num_rx}, {length}]"
+                    f"[{num_chains}, {length}]"
                 )
 
     def in_windows(self, windows: Tensor) -> "ADC":

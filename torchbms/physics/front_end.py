@@ -126,7 +126,7 @@ class FrontEnd:
         if self.bits > 1:
             return UniformADC(self.bits, input_power=power)
         scale = self.dither * math.sqrt(_checks.positive("input_power", power))
-        return OneBitADC(thresholds=scale * self._gaussian(3, operator.num_rx, operator.length))
+        return OneBitADC(thresholds=scale * self._gaussian(3, *operator.sample_shape))
 
     def distortion(self) -> float:
         """β for the rate bound: the ADC's relative squared error on data, which is not dithered."""

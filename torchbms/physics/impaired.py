@@ -32,10 +32,10 @@ class ImpairedADC(ADC):
     def blind_to_power(self) -> bool:
         return self.adc.blind_to_power and self.offsets is None
 
-    def check_shape(self, num_rx: int, length: int) -> None:
-        if num_rx != len(self.working):
-            raise ValueError(f"the ADC has {len(self.working)} chains, but the array {num_rx}")
-        self.adc.check_shape(num_rx, length)
+    def check_shape(self, num_chains: int, length: int) -> None:
+        if num_chains != len(self.working):
+            raise ValueError(f"the ADC has {len(self.working)} chains, but the array {num_chains}")
+        self.adc.check_shape(num_chains, length)
 
     def in_windows(self, windows: Tensor) -> ADC:
         offsets = None if self.offsets is None else as_complex(self.offsets[:, 0])

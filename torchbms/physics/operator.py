@@ -122,7 +122,7 @@ class MIMOOperator(nn.Module):
         self.grid = (sides[0], math.prod(self.column_grid))
         _checks.count("the grid size at one end", max(sides), _checks.MAX_GRID_SIDE)
         _checks.count("the number of grid cells", math.prod(self.grid), _checks.MAX_GRID_CELLS)
-        _checks.count("num_rx times pilot length", self.num_rx * self.length, _checks.MAX_SAMPLES)
+        _checks.count("num_rx times pilot length", self.num_samples, _checks.MAX_SAMPLES)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of the first release has no taps."""
@@ -134,6 +134,31 @@ class MIMOOperator(nn.Module):
     def pilots(self) -> Tensor:
         """The current pilots, complex `[N, T]`."""
         return self.source()
+
+    @property
+    def like(self) -> Tensor:
+        """As for a `Measurement`."""
+        return self.pilots
+
+    @property
+    def num_chains(self) -> int:
+        """R, the rows of the samples, each with its own pair of ADCs. `num_rx` counts antennas."""
+        return self.num_rx
+
+    @property
+    def channel_shape(self) -> tuple[int, int]:
+        """Antennas and columns, `(M, N D)`."""
+        return self.num_rx, self.num_columns
+
+    @property
+    def sample_shape(self) -> tuple[int, int]:
+        """Chains and times, `(R, T)`."""
+        return self.num_chains, self.length
+
+    @property
+    def num_samples(self) -> int:
+        """R T."""
+        return self.num_chains * self.length
 
     @property
     def columns(self) -> Columns:
@@ -148,23 +173,23 @@ class MIMOOperator(nn.Module):
         return self.rx.axes(self.rx_grid) + self.columns.axes(self.column_grid)
 
     def spreading(self, like: Tensor | None = None) -> Spreading:
-        """The map from a channel to its samples by the current pilots, made to suit `like`."""
+        """Its `Measurement` by the current pilots, made to suit `like`."""
         pilots = self.pilots if like is None else self.pilots.to(like)
         if self.num_taps == 1:
-            return Spreading(pilots)
-        return Convolution(pilots, self.num_taps, self.symbol_length)
+            return Spreading(pilots, self.num_rx)
+        return Convolution(pilots, self.num_rx, self.num_taps, self.symbol_length)
 
     def forward(self, x: Tensor) -> Tensor:
         """Grid coefficients `[..., *grid]` to noiseless samples `[..., M, T]`."""
         with full_precision(x):
             channel = self.grid_channel(x)
-            return self.spreading(channel).transmit(channel)
+            return self.spreading(channel).forward(channel)
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """`A_rxᴴ Y Sᴴ A_tx`: samples `[..., M, T]` to grid coefficients `[..., *grid]`."""
-        _checks.complex_matrices("samples", samples, self.num_rx, self.length)
+        _checks.complex_matrices("samples", samples, *self.sample_shape)
         with full_precision(samples):
-            return self.angle_map(self.spreading(samples).despread(samples))
+            return self.angle_map(self.spreading(samples).adjoint(samples))
 
     def angle_map(self, channel: Tensor) -> Tensor:
         """`A_rxᴴ H A_tx`, the adjoint of `grid_channel`."""
@@ -190,7 +215,7 @@ class MIMOOperator(nn.Module):
 
     def taps(self, channel: Tensor) -> Tensor:
         """A channel `[..., M, N D]` viewed as `[..., M, N, D]`; `flatten(-2)` undoes it."""
-        _checks.complex_matrices("channel", channel, self.num_rx, self.num_columns)
+        _checks.complex_matrices("channel", channel, *self.channel_shape)
         return channel.unflatten(-1, (self.num_tx, self.num_taps))
 
     def frequency_response(self, channel: Tensor, frequencies: Tensor | Sequence[float]) -> Tensor:
@@ -281,7 +306,7 @@ class MIMOOperator(nn.Module):
     def grid_factors(self) -> tuple[Tensor, Tensor]:
         """`[M, rx cells]` and `[T, tx cells]`; each atom is an outer product of their columns."""
         arrivals, departures = self.grid_directions()
-        sent = self.spreading().transmit(self.columns.steering(departures).mH)
+        sent = self.spreading().forward(self.columns.steering(departures).mH)
         return self.rx.steering(arrivals), sent.mT
 
     def describe(self) -> str:

@@ -12,15 +12,15 @@ from torchbms import _checks
 from torchbms._precision import full_precision
 from torchbms._tensors import energy, free_to_read
 from torchbms.physics.adc import ADC, OneBitADC
+from torchbms.physics.measurement import Measurement
 from torchbms.physics.operator import MIMOOperator
 
-#: The mean |H|² of our channel models and of converted files: that of the paper's four paths.
 #: The paper's L, and so the mean |H|² of our scale.
 USUAL_PATHS, USUAL_ENERGY = 4, 4.0
 
 
 def observe(
-    operator: MIMOOperator,
+    operator: MIMOOperator | Measurement,
     channel: Tensor,
     snr_db: float | Tensor,
     *,
@@ -31,7 +31,7 @@ def observe(
     """`Q(sqrt(rho) H S + N)`: channels `[..., M, N]` to samples `[..., M, T]`.
 
     Args:
-        operator: Gives the pilots S and the precision.
+        operator: Gives the pilots S and the precision. A `Measurement` stands for all of H S.
         channel: H, complex `[..., M, N]`; with taps `[..., M, N D]` or `[..., M, N, D]`.
         snr_db: `10 log10(rho)`, a number or `[...]`.
         adc: Q; one bit by default.
@@ -39,17 +39,16 @@ def observe(
         noise: N itself, to observe the same noise twice.
     """
     _checks.complex_matrices("channel", channel, None, None)
-    if operator.num_taps > 1 and channel.shape[-3:] == (
-        operator.num_rx,
-        operator.num_tx,
-        operator.num_taps,
-    ):
-        channel = channel.flatten(-2)
-    _checks.complex_matrices("channel", channel, operator.num_rx, operator.num_columns)
-    pilots = operator.pilots
-    _checks.device(pilots.device)
+    measurement = operator
+    if isinstance(operator, MIMOOperator):
+        measurement, taps = operator.spreading(), (operator.num_tx, operator.num_taps)
+        if operator.num_taps > 1 and channel.shape[-3:] == (operator.num_rx, *taps):
+            channel = channel.flatten(-2)
+    _checks.complex_matrices("channel", channel, *operator.channel_shape)
+    _checks.device(operator.like.device)
     with full_precision(channel):
-        received = operator.spreading().transmit(channel.to(pilots.dtype))
+        received = measurement(channel.to(operator.like.dtype).reshape(-1, *channel.shape[-2:]))
+    received = received.reshape(*channel.shape[:-2], *operator.sample_shape)
     return receive(received, snr_db, adc or OneBitADC(), generator, noise)
 
 

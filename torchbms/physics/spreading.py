@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchbms._tensors import as_real, dft, free_to_read, power
 from torchbms.physics.arrays import GridShape
+from torchbms.physics.measurement import Measurement
 from torchbms.physics.pilots import dft_pilots
 from torchbms.physics.taps import Columns, Delayed
 
@@ -16,21 +17,26 @@ from torchbms.physics.taps import Columns, Delayed
 _FFT_FROM_ANTENNAS = 128
 
 
-class Spreading:
-    """The linear map from channels `[..., M, C]` to noiseless samples `[..., M, T]`.
+class Spreading(Measurement):
+    """The measurement of a `MIMOOperator`: from channels `[..., M, C]` to samples `[..., M, T]`.
 
     It holds the pilots as they are now, so it lives for one call. This narrowband form is the
     product with the pilots, by FFT where they allow it and that is faster.
     """
 
-    def __init__(self, pilots: Tensor) -> None:
-        self.pilots = pilots
-        self.num_columns, self.length = pilots.shape
+    def __init__(self, pilots: Tensor, num_rx: int, num_taps: int = 1) -> None:
+        num_columns, length = len(pilots) * num_taps, pilots.shape[1]
+        super().__init__((num_rx, num_columns), (num_rx, length))
+        self.pilots, self.num_columns, self.length = pilots, num_columns, length
         #: A caller that may wait for the device sets this.
         self.may_read = free_to_read(pilots)
         self.structure = self._find_structure()
 
-    def transmit(self, channel: Tensor) -> Tensor:
+    @property
+    def like(self) -> Tensor:
+        return self.pilots
+
+    def forward(self, channel: Tensor) -> Tensor:
         """H S."""
         match self.structure:
             case "circulant":
@@ -40,8 +46,8 @@ class Spreading:
                 return dft(channel, self.length)
         return channel.contiguous() @ self.pilots  # one product for the whole batch
 
-    def despread(self, samples: Tensor) -> Tensor:
-        """Y Sᴴ, the adjoint of `transmit`."""
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """Y Sᴴ, the adjoint of `forward`."""
         match self.structure:
             case "circulant":
                 return self.circular_despread(samples)
@@ -79,7 +85,7 @@ class Spreading:
     def beam_energy(self, columns: Columns, grid: GridShape) -> Tensor:
         """The energy of the signal of each transmit cell, `[cells]`."""
         steering = columns.steering(columns.grid_directions(grid, self.pilots))
-        return power(self.transmit(steering.mH)).sum(1)
+        return power(self.forward(steering.mH)).sum(1)
 
     def _find_structure(self) -> str | None:
         """What lets an FFT stand for the product, if that is worthwhile."""
@@ -104,10 +110,10 @@ class Spreading:
 class Identity(Spreading):
     """For pilots that are the identity matrix: the samples are the channel itself."""
 
-    def transmit(self, channel: Tensor) -> Tensor:
+    def forward(self, channel: Tensor) -> Tensor:
         return channel
 
-    def despread(self, samples: Tensor) -> Tensor:
+    def adjoint(self, samples: Tensor) -> Tensor:
         return samples
 
     def column_energy(self) -> Tensor:
@@ -123,10 +129,11 @@ class Convolution(Spreading):
     It works by overlap-save on blocks of a few times D, so its cost barely grows with D.
     """
 
-    def __init__(self, pilots: Tensor, num_taps: int, symbol_length: int | None) -> None:
-        super().__init__(pilots)
-        self.num_taps, self.num_columns = num_taps, len(pilots) * num_taps
-        self.period = symbol_length or self.length
+    def __init__(
+        self, pilots: Tensor, num_rx: int, num_taps: int, symbol_length: int | None
+    ) -> None:
+        super().__init__(pilots, num_rx, num_taps)
+        self.num_taps, self.period = num_taps, symbol_length or self.length
         self.block = min(2 ** math.ceil(math.log2(3 * num_taps)), self.period)
         self.overlap = (num_taps - 1) * (self.block < self.period)
         self.hop = self.block - self.overlap
@@ -137,13 +144,13 @@ class Convolution(Spreading):
         #: `[frequencies, N, blocks]`
         self.spectra = torch.fft.fft(blocks, norm="forward").permute(2, 0, 1).contiguous()
 
-    def transmit(self, channel: Tensor) -> Tensor:
+    def forward(self, channel: Tensor) -> Tensor:
         responses = dft(channel.reshape(-1, len(self.pilots), self.num_taps), self.block)
         blocks = dft(_per_frequency(responses, self.spectra), inverse=True)[..., self.overlap :]
         symbols = blocks.unflatten(1, (-1, self.num_blocks)).flatten(2)[..., : self.period]
         return symbols.reshape(*channel.shape[:-1], self.length)
 
-    def despread(self, samples: Tensor) -> Tensor:
+    def adjoint(self, samples: Tensor) -> Tensor:
         symbols = samples.reshape(-1, self.length // self.period, self.period)
         symbols = pad(symbols, (0, self.num_blocks * self.hop - self.period))
         blocks = pad(symbols.unflatten(2, (-1, self.hop)).flatten(1, 2), (self.overlap, 0))
@@ -158,7 +165,7 @@ class Convolution(Spreading):
     @cached_property
     def correlations(self) -> Tensor:
         """`Σ S[n, t] conj(S[n', t - lag])` at lags from 1 - D to D - 1: `[lags, N, N]`."""
-        late = self.despread(self.pilots).unflatten(1, (-1, self.num_taps)).movedim(2, 0)
+        late = self.adjoint(self.pilots).unflatten(1, (-1, self.num_taps)).movedim(2, 0)
         return torch.cat([late[1:].flip(0).mH, late])
 
     def by_taps(self, by_lag: Tensor) -> Tensor:

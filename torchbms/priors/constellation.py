@@ -1,12 +1,11 @@
-"""The `Prior` of a slot's symbols: pilots, and QAM with what is known of its bits."""
+"""The prior of a slot's symbols: pilots, and QAM with what is known of its bits."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchbms._tensors import as_complex, as_real, power
-from torchbms.ep.driver import Noisy
 from torchbms.ep.messages import Denoised, Message
 from torchbms.physics.frame import Frame
 from torchbms.physics.qam import modulate
@@ -18,20 +17,25 @@ _LONGEST_TURN = 0.25  # radians, as a prior on one step
 _MARGIN = 3.0  # standard deviations by which a few elements may exceed their noise by chance
 
 
-class Decided(NamedTuple):
-    """What the constellation makes of the equalised symbols.
+@dataclass(frozen=True)
+class Decided(Denoised):
+    """What the constellation makes of the equalised symbols. The `mean` has their carrier.
 
     Attributes:
         seen: Each symbol without its user's carrier, in noise of the variance that it shows.
-        mean: Its posterior mean, with the carrier.
         certainty: The share of each user's power that those means hold, `[B, 1, 1, U]`.
         phases: As `Carriers` holds them.
     """
 
     seen: Message
-    mean: Tensor
     certainty: Tensor
     phases: Tensor
+
+    def extrinsic(self, noisy: Message) -> Message:
+        """In the noise that the symbols show. An element without a share is known."""
+        mean, variance = super().extrinsic(noisy._replace(variance=self.seen.variance))
+        known = self.share == 0
+        return Message(torch.where(known, self.mean, mean), variance.masked_fill(known, 1e-16))
 
 
 class Constellation:
@@ -63,13 +67,13 @@ class Constellation:
         signs = (2 * self.labels - 1).to(llrs)[:, None, None, None, :, None]
         return (signs * grid.permute(0, 3, 2, 1, 4, 5)[:, None]).clamp(max=0).sum(-2)
 
-    def __call__(
-        self, noisy: Noisy, *, phases: Tensor, follow: bool, log_prior: Tensor | None
-    ) -> tuple[Message, Decided]:
+    def denoise(
+        self, noisy: Message, *, phases: Tensor, follow: bool, log_prior: Tensor | None
+    ) -> Decided:
         """Fit each user's noise, and its phases if they `follow`; then decide softly."""
-        step, excess = self._fitted(self.without_phases(noisy.message, phases), log_prior)
+        step, excess = self._fitted(self.without_phases(noisy, phases), log_prior)
         phases = phases + step if follow else phases
-        seen = self.without_phases(noisy.message, phases)
+        seen = self.without_phases(noisy, phases)
         seen = seen._replace(variance=seen.variance * excess)
         mean, square = self._moments(seen, log_prior)
 
@@ -79,14 +83,9 @@ class Constellation:
         share = share.maximum(shares)
         # In a fade, no element may be left less certain than under a Gaussian prior.
         share = share.clamp(*_SHARES).minimum(1 / (1 + 2 * seen.variance))
-        extrinsic = Denoised(mean, share * self.data).extrinsic(seen)
-        factors = self.carriers.factors(phases)
-        extrinsic = Message(
-            torch.where(self.data, extrinsic.mean, mean) * factors,
-            torch.where(self.data, extrinsic.variance, _SHARES[0] ** 4),
-        )
         certainty = power(mean).sum((1, 2), keepdim=True) / square.sum((1, 2), keepdim=True)
-        return extrinsic, Decided(seen, mean * factors, certainty, phases)
+        mean = mean * self.carriers.factors(phases)
+        return Decided(mean, share * self.data, seen, certainty, phases)
 
     def without_phases(self, symbols: Message, phases: Tensor) -> Message:
         """The symbols as their users sent them."""

@@ -5,6 +5,7 @@ in the dimensions that hold no pilots, as eigenvalues above those that white noi
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -68,20 +69,35 @@ class Streams(NamedTuple):
         return self.powers.sum(1) / self.signatures.shape[1]
 
 
-class Interference:
+@dataclass(frozen=True)
+class Unmixed(Denoised):
+    """The interference, with a `share` per chain `[B, R]`, and the streams that it consists of.
+
+    `follows` `[B]` is the share by which their signatures have followed the noise.
+    """
+
+    follows: Tensor
+    streams: Streams
+
+    def extrinsic(self, noisy: Message) -> Message:
+        mean, by_chain = super().extrinsic(noisy._replace(variance=noisy.variance[:, None]))
+        return Message(mean, by_chain.mean(1) + noisy.variance * self.follows)
+
+
+class InterferencePrior:
     """The prior of all that the samples hold beside the pilots' signal."""
 
-    def __init__(self, space: RowSpace, num_rx: int) -> None:
-        self.space, self.num_rx, self.length = space, num_rx, space.spreading.length
+    def __init__(self, space: RowSpace, num_chains: int) -> None:
+        self.space, self.num_chains, self.length = space, num_chains, space.spreading.length
         self.spare = round(float(space.spare) * self.length)
 
     @property
     def has_room(self) -> bool:
         """Whether the pilots leave dimensions in which to tell a stream from noise."""
-        return self.spare >= _LEAST_SPARE and self.num_rx > 1
+        return self.spare >= _LEAST_SPARE and self.num_chains > 1
 
-    def __call__(self, noisy: Message) -> tuple[Message, Streams]:
-        """What the other samples say of each one of `[B, M, T]`, and the streams."""
+    def denoise(self, noisy: Message) -> Unmixed:
+        """For what the pilots' signal leaves of pseudo-samples, `[B, R, T]`."""
         outside, spare = self.space.outside(noisy.mean), self.spare
         inside, rank = noisy.mean - outside, max(1, self.length - spare)
         streams = Streams.of(outside @ outside.mH / (2 * spare), spare)
@@ -103,12 +119,7 @@ class Interference:
             )
         )
         share = (power(signatures) * gains[1].lerp(gains[0], spare / self.length)[:, None]).sum(2)
-        extrinsic = Denoised(beyond + within, share).extrinsic(
-            noisy._replace(variance=noisy.variance[:, None])
-        )
-        return Message(
-            extrinsic.mean, extrinsic.variance.mean(1) + noisy.variance * follows
-        ), streams
+        return Unmixed(beyond + within, share, follows, streams)
 
     @untracked()
     def _sharpened(
@@ -120,7 +131,7 @@ class Interference:
         """
         signatures, rank = streams.signatures, max(1, self.length - self.spare)
         used = signatures * (streams.powers > 0)[:, None]
-        rest = (energy(inside) - energy(used.mH @ inside)) / (2 * rank * self.num_rx)
+        rest = (energy(inside) - energy(used.mH @ inside)) / (2 * rank * self.num_chains)
         weight = streams.floor / rest.maximum(streams.floor)
         both = outside + weight.sqrt()[:, None, None] * inside
         for _ in range(_POWER_STEPS):

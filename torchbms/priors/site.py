@@ -9,6 +9,7 @@ because a line of sight turns but hardly fades. None of it needs a geometry.
 import contextlib
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -32,15 +33,13 @@ _MOST_STEADY = 0.92  # leaves the level a spread of 2 dB, whatever the channels 
 _USELESS, _USEFUL = 0.1, 0.35  # weights of the site in the best mix, between which its trust grows
 _LEARNED = (0.3, 0.7)  # 1 less the flatness of its spectrum, between which it may take over
 _USUAL_SNR = 3.0  # of an entry
-_GUESS_WEIGHT = 6.0  # in noisy entries
 _START = (-2.5, 0.0, -0.3, 2.0, 0.0)
 
 
-class Blend(NamedTuple):
-    """The blended channel, the site's share of its input `[B]`, and the other's weight `[B]`."""
+@dataclass(frozen=True)
+class Mixed(Denoised):
+    """`share` is that of the site alone; the other estimate has the weight `other_weight` `[B]`."""
 
-    channel: Tensor
-    share: Tensor
     other_weight: Tensor
 
 
@@ -132,7 +131,7 @@ class SitePrior(nn.Module):
 
     def forward(
         self, noisy: Message, other: Denoised, total: Tensor, log_amplitude: Tensor | None
-    ) -> Blend:
+    ) -> Mixed:
         """For a channel in white noise, another estimate of it, and the |H|² that it shows `[B]`.
 
         `log_amplitude` is the log of that amplitude over the expected one, if one is expected.
@@ -166,13 +165,13 @@ class SitePrior(nn.Module):
         alone = Denoised(basis.synthesize(own), gain @ counts / size)
         # One whose spectrum is flat has learned nothing, and would win only by chance.
         learned = 1 - ((spectrum + 1e-6).log() @ counts / size).exp()
-        best = _best_weight(noisy, other, alone, learned * (2 * nats[:, 0] + 2).sigmoid())[:, None]
+        best = other.stein_weight(alone, noisy, learned * (2 * nats[:, 0] + 2).sigmoid())[:, None]
         # None for a channel from elsewhere, or for one that the other prior explains better.
         trusted = logit.sigmoid() * _ramp(best, _USELESS, _USEFUL)
         least = _ramp(best, _USELESS, 1 - _USELESS) * _ramp(learned, *_LEARNED)
         weight = trusted.lerp(torch.ones_like(trusted), least) * (nats / 2 + 3).sigmoid()
         change = basis.synthesize(weight * (own - basis.analyze(other.mean)))
-        return Blend(other.mean + change, weight * gain @ counts / size, 1 - weight @ counts / size)
+        return Mixed(other.mean + change, weight * gain @ counts / size, 1 - weight @ counts / size)
 
     def _spectrum(self) -> Tensor:
         return torch.cat([self.strengths, self.variances.flatten()])
@@ -232,16 +231,6 @@ def _price(spectrum: Tensor, count: int, rank: int) -> float:
     size = len(spectrum) - rank
     snr, left = spectrum * size * _USUAL_SNR, max(1 - count / size, 1 / size)
     return float(snr[:rank].log1p().sum() + left * (snr[rank:] / left).log1p().sum())
-
-
-def _best_weight(noisy: Message, first: Denoised, second: Denoised, guess: Tensor) -> Tensor:
-    """Of the second in the mix that has the least error, by Stein's unbiased estimate: `[B]`."""
-    change, noise = second.mean - first.mean, 2 * noisy.variance
-    towards = (as_real(noisy.mean - first.mean) * as_real(change)).sum((1, 2, 3))
-    fitted = (second.share - first.share) * change[0].numel()
-    # Where the two barely differ, the samples cannot choose, and the guess stands.
-    pull = towards + noise * (_GUESS_WEIGHT * guess - fitted)
-    return pull / (energy(change) + _GUESS_WEIGHT * noise)
 
 
 def _ramp(value: Tensor, low: float, high: float) -> Tensor:

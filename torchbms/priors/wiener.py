@@ -4,18 +4,19 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchbms import _checks
 from torchbms._precision import full_precision
 from torchbms._tensors import as_complex, as_real, free_to_read, power
+from torchbms.priors.prior import Prior
 
 _ROUNDING = 1e-3  # of the largest eigenvalue or entry
 
 Covariance = Tensor | Sequence[Tensor]
 
 
-class WienerDenoiser(nn.Module):
+class WienerDenoiser(Prior):
     """The posterior mean `R (R + noise_power I)⁻¹ h` of a Gaussian channel `h = H.flatten()`.
 
     Called with `(noisy, noise_power)`, it returns that and the mean squared error of an entry.
@@ -25,6 +26,7 @@ class WienerDenoiser(nn.Module):
             `(A, B)`, `[M, M]` and `[C, C]`, for `R = torch.kron(A, B)`, which is never formed.
     """
 
+    sets_amplitude = True
     eigenvalues: Tensor
     left: Tensor
     right: Tensor

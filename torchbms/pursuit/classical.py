@@ -14,8 +14,9 @@ from torchbms.physics.operator import MIMOOperator
 from torchbms.pursuit.bands import Bands
 from torchbms.pursuit.selection import BandMaxima, TopK
 from torchbms.pursuit.steps import grahtp_step, grasp_step
-from torchbms.solvers.base import Estimate, Estimator, Solver, make_estimate
+from torchbms.solvers.base import Estimator, Solver
 from torchbms.solvers.posterior import Posterior, Sensing, Support
+from torchbms.solvers.solution import Estimate, make_estimate
 
 
 class _State(NamedTuple):

@@ -88,7 +88,7 @@ def transmit_coherences(sensing: Sensing, orthogonal: bool) -> Coherences:
     if orthogonal:
         return Coherences.of_array(sensing.operator.tx, grid, sensing.grid_directions[1])
     steering = columns.steering(sensing.grid_directions[1])
-    return Coherences.of(spreading.transmit(steering.mH).mT)
+    return Coherences.of(spreading.forward(steering.mH).mT)
 
 
 def _with_taps(

@@ -5,15 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbms._linalg import factorize, solve
 from torchbms._tensors import needs_gradient, untracked
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.newton import (
     Slope,
-    factorize,
     implicit_step,
     maximize_linear,
     penalised_slope,
-    solve,
     tolerance_for,
 )
 from torchbms.solvers.posterior import Posterior, Support

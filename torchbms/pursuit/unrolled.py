@@ -18,8 +18,9 @@ from torchbms.pursuit.learned_scales import PathScales
 from torchbms.pursuit.relaxation import SoftBandMaxima
 from torchbms.pursuit.selection import BandMaxima, TopK
 from torchbms.pursuit.steps import grahtp_step, grasp_step
-from torchbms.solvers.base import Estimate, Estimator, Solver, make_estimate
+from torchbms.solvers.base import Estimator, Solver
 from torchbms.solvers.posterior import Posterior, Sensing, Support
+from torchbms.solvers.solution import Estimate, make_estimate
 
 
 class _Unrolled(Estimator):

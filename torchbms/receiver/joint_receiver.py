@@ -1,43 +1,38 @@
 """JointReceiver: from the samples of a slot to the LLRs of its bits."""
 
-import contextlib
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchbms import _checks
-from torchbms._batching import chunks, collect, map_tensors, take
-from torchbms._memory import keep_freed_blocks
-from torchbms._precision import full_precision
-from torchbms._tensors import free_to_read, needs_gradient, on_device, untracked
+from torchbms._tensors import free_to_read
 from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.neural.weights import Weights
-from torchbms.physics.adc import ADC, ROOT2, OneBitADC
+from torchbms.physics.adc import ADC, ROOT2
 from torchbms.physics.arrays import ULA, Array
 from torchbms.physics.frame import Frame
 from torchbms.priors.constellation import Constellation
 from torchbms.priors.plug_and_play import PlugAndPlay
-from torchbms.priors.user_prior import Denoiser, UserPrior
-from torchbms.priors.wiener import Covariance
-from torchbms.receiver.joint.learned_prior import Correction, LearnedPrior, OwnPrior, Segment
-from torchbms.receiver.joint.round_schedule import CERTAIN, FIRST_LEARNED, Decoder, Schedule
-from torchbms.receiver.joint.rounds import Rounds
+from torchbms.priors.prior import Prior
+from torchbms.priors.user_prior import AnyDenoiser, UserPrior
+from torchbms.receiver.joint.learned_prior import NetworkPrior, Segment
+from torchbms.receiver.joint.round_schedule import CERTAIN, Decoder, RoundSchedule
+from torchbms.receiver.joint.rounds import FIRST_LEARNED, Rounds
 from torchbms.receiver.joint.sampling import Sampler
 from torchbms.receiver.joint.tracking import Tracker
 from torchbms.solvers.base import Estimator
-from torchbms.solvers.execution import lean, remembered
+from torchbms.solvers.call import BatchedSolver, Job
 from torchbms.solvers.gatherable import gatherable
-from torchbms.solvers.gradients import check_transforms, may_recompute, recomputed, tied
 from torchbms.solvers.shipped import shipped_weights
 
-AnyPrior = NeuralBMS | PlugAndPlay | Denoiser | Covariance
+AnyPrior = NeuralBMS | PlugAndPlay | AnyDenoiser
 
 PLAIN_OPTIONS = ("num_rounds", "tolerance", "fixed_depth", "reject_interference")
-_BYTES_PER_SAMPLE = 160  # of working memory, in float32
+_ENTRIES_PER_SAMPLE = 20  # of working memory
 
 
 @gatherable
@@ -69,14 +64,7 @@ class Detection:
     interference: Tensor
 
 
-class _Inputs(NamedTuple):
-    signs: Tensor
-    amplitude: Tensor | None
-    channel: Tensor | None
-    prior_llrs: Tensor | None
-
-
-class JointReceiver(nn.Module):
+class JointReceiver(BatchedSolver):
     """Estimates a slot's channel and detects its data together, through the ADC's likelihood.
 
     It needs no number of taps or paths, no speed and no SNR. It works in the frame's precision,
@@ -108,15 +96,12 @@ class JointReceiver(nn.Module):
         fixed_depth: bool = False,
         reject_interference: bool = True,
     ) -> None:
-        super().__init__()
         if not isinstance(frame, Frame):
             raise TypeError(f"frame must be a Frame, got {type(frame).__name__}")
-        if not isinstance(adc, ADC | None):
-            raise TypeError(f"adc must be an ADC such as OneBitADC(), got {adc!r}")
         rx = rx_array if isinstance(rx_array, Array) else ULA(_checks.count("rx_array", rx_array))
         pilots = frame.pilots.detach()
-        self.frame, self.adc = frame, on_device(adc or OneBitADC(), pilots.device)
-        self.adc.check_shape(rx.size, frame.length)
+        super().__init__(adc, (rx.size, frame.length), pilots)
+        self.frame = frame
         self.num_rounds = _checks.count("num_rounds", num_rounds, 1000)
         self.tolerance = tolerance and _checks.positive("tolerance", tolerance)
         self.fixed_depth, self.reject_interference = fixed_depth, reject_interference
@@ -157,10 +142,8 @@ class JointReceiver(nn.Module):
         if decoder is None and decoder_rounds is not None:
             raise ValueError("decoder_rounds needs a decoder")
         times = _checks.count("decoder_rounds", 3 if decoder_rounds is None else decoder_rounds)
-        call = partial(self._detect, decoder=decoder and partial(_decoded, decoder), times=times)
-        if torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting():
-            call = torch.compiler.disable(call)  # as for the estimators
-        return call(signs, antenna_snr_db, channel, prior_llrs)
+        options = {"decoder": decoder and partial(_decoded, decoder), "times": times}
+        return self._eager(self._detect)(signs, antenna_snr_db, channel, prior_llrs, options)
 
     def _detect(
         self,
@@ -168,40 +151,10 @@ class JointReceiver(nn.Module):
         antenna_snr_db: float | Tensor | None,
         channel: Tensor | None,
         prior_llrs: Tensor | None,
-        *,
-        decoder: Decoder | None,
-        times: int,
+        options: dict[str, Any],
     ) -> Detection:
-        check_transforms(self)
-        inputs = self._flat(signs, antenna_snr_db, channel, prior_llrs)
-        given = [*(value for value in inputs if value is not None), self.frame.pilots]
-        exact = needs_gradient(*given, *self.buffers()) or getattr(self, "_is_replica", False)
-        # A user's function may hold weights that no module lists.
-        exact |= torch.is_grad_enabled() and isinstance(self.weights, UserPrior)
-        weights = [weight for weight in self.weights.parameters() if needs_gradient(weight)]
-        weights = weights if channel is None else []
-        run = partial(self._run, decoder=decoder, times=times)
-        with full_precision(signs), contextlib.nullcontext() if exact or weights else untracked():
-            # Most calls that need no other gradient only forgot `no_grad`, and a graph is large.
-            if may_recompute(weights) and not exact:
-                found = recomputed(self, run, inputs, weights)
-            else:
-                found = run(*inputs)
-                found = replace(found, llrs=tied(found.llrs, weights))
-        batch = signs.shape[:-2]
-        return map_tensors(lambda field: field.reshape((*batch, *field.shape[1:])), found)
-
-    def _flat(
-        self,
-        signs: Tensor,
-        antenna_snr_db: float | Tensor | None,
-        channel: Tensor | None,
-        prior_llrs: Tensor | None,
-    ) -> _Inputs:
-        """The checked inputs, with one batch axis."""
         frame, pilots, num_rx = self.frame, self.frame.pilots, self.rx_array.size
         frame.check_samples(signs, num_rx)
-        _checks.same_device(signs, pilots, "receiver")
         batch, amplitude = signs.shape[:-2], None
         if antenna_snr_db is not None:
             amplitude = _checks.amplitude(antenna_snr_db, signs, "antenna_snr_db")
@@ -215,46 +168,46 @@ class JointReceiver(nn.Module):
             _check_llrs("prior_llrs", prior_llrs, (frame.num_users, frame.num_bits))
             prior_llrs = prior_llrs.to(pilots.real).clamp(-CERTAIN, CERTAIN)
             prior_llrs = _per_slot("prior_llrs", prior_llrs, batch, 2)
-        return _Inputs(signs.reshape(-1, *signs.shape[-2:]), amplitude, channel, prior_llrs)
+        network = self.weights.parameters() if channel is None else ()
+        return self._call(signs, amplitude, channel, prior_llrs, network=network, **options)
 
-    def _run(self, *given: Tensor | None, decoder: Decoder | None, times: int) -> Detection:
-        inputs, pilots = _Inputs(*given), self.frame.pilots  # type: ignore[arg-type]
-        signs = inputs.signs
-        if len(signs) == 0:  # solve a stand-in, to get the shapes
-            stand_in = self.adc(signs.new_zeros(1, *signs.shape[1:]))
-            return take(self._run(stand_in, None, None, None, decoder=None, times=0), slice(0))
-        may_sync = free_to_read(signs) or not self.fixed_depth
-        schedule = remembered(self, pilots, self._prepared, may_sync)
-        slot_bytes = _BYTES_PER_SAMPLE * signs[0].numel() * pilots.element_size() // 8
-        pieces = chunks(len(signs), slot_bytes, signs)
-        if free_to_read(signs):
-            _checks.enough_memory("one slot", 2 * slot_bytes, "use fewer antennas or symbols")
-            keep_freed_blocks()
+    def _like(self) -> Tensor:
+        return self.frame.pilots
 
-        def solved(piece: slice) -> Detection:
-            if may_sync:
-                self.adc.check(signs[piece])
-            with lean():
-                return self._solve(schedule, take(inputs, piece), decoder, times)
+    def _differentiable(self) -> Iterable[Tensor]:
+        return (*self.frame.parameters(), *self.rx_array.parameters(), *self.adc.parameters())
 
-        return collect(solved, pieces, len(signs))
+    def _may_hide_weights(self) -> bool:
+        """A user's function may hold weights that no module lists."""
+        return super()._may_hide_weights() or isinstance(self.weights, UserPrior)
 
-    def _prepared(self, may_sync: bool) -> Schedule:
-        symbols = Constellation(self.frame)
-        learned: Correction = (
-            OwnPrior(self.weights)
-            if isinstance(self.weights, UserPrior)
-            else LearnedPrior(self.weights, self.segment, self.frame.num_subcarriers, may_sync)
+    def _job(self, may_sync: bool, *flags: bool) -> Job:
+        like = self._like()
+        slot_bytes = (
+            _ENTRIES_PER_SAMPLE * self.rx_array.size * self.frame.length * like.element_size()
         )
-        tracker = Tracker(symbols, self.rx_array, learned, may_sync)
-        rounds = Rounds(symbols, tracker, Sampler(symbols, self.adc))
+        if like.is_cpu:
+            _checks.enough_memory("one slot", 2 * slot_bytes, "use fewer antennas or symbols")
+        symbols = Constellation(self.frame)
+        own = self.weights
+        prior = own if isinstance(own, Prior) else NetworkPrior(own, self.segment, may_sync)
+        tracker = Tracker(symbols, self.rx_array, prior, may_sync)
+        rounds = Rounds(tracker, Sampler(symbols, self.adc), self.num_rounds, self.tolerance)
         reject = self.reject_interference and not self.fixed_depth and self.rx_array.size > 1
-        return Schedule(rounds, self.num_rounds, self.tolerance, reject)
+        schedule = RoundSchedule(rounds, reject, may_sync)
+        return Job(partial(self._solve, schedule), slot_bytes)
 
     def _solve(
-        self, schedule: Schedule, inputs: _Inputs, decoder: Decoder | None, times: int
+        self,
+        schedule: RoundSchedule,
+        signs: Tensor,
+        amplitude: Tensor | None,
+        channel: Tensor | None,
+        prior_llrs: Tensor | None,
+        decoder: Decoder | None = None,
+        times: int = 0,
     ) -> Detection:
-        rounds, (signs, amplitude, channel, prior_llrs) = schedule.rounds, inputs
+        rounds = schedule.rounds
         signs = signs.to(rounds.symbols.pilots.dtype)
         scale = ROOT2 if amplitude is None else ROOT2 * amplitude.view(-1, 1, 1, 1, 1)
         if channel is not None:
@@ -262,7 +215,7 @@ class JointReceiver(nn.Module):
             channel = channel.permute(0, 4, 3, 1, 2).contiguous()
         given = rounds.sampler.given(signs, None if amplitude is None else amplitude**2, channel)
         bits = schedule.detect(given, prior_llrs)
-        converged = bits.state.change < self.tolerance
+        converged = bits.state.converged
         if decoder is not None:
             bits = schedule.decode(given, bits, decoder, times)
 
@@ -275,7 +228,7 @@ class JointReceiver(nn.Module):
             response=response.permute(0, 3, 4, 2, 1),
             sinr_db=10 * (rounds.symbols.capacity(seen).expm1() + 1e-10).log10(),
             carrier_offset=rounds.carriers.offsets(phases),
-            rounds=state.rounds,
+            rounds=state.iterations,
             converged=converged,
             num_interferers=(streams > 0).sum(1),
             interference=streams.sum(1) * state.sampled.noise().detach() / signs.shape[1],

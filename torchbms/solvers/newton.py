@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchbms._batching import choose, run_steps
-from torchbms._tensors import free_to_read, untracked
+from torchbms._linalg import factorize, solve
+from torchbms._tensors import untracked
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.tangents import Tangents
 
@@ -147,48 +148,6 @@ def _ends_within(state: _Climb, tolerance: float) -> Tensor:
     weight = state.here.likelihood.curvature.sum((1, 2, 3))
     size = torch.linalg.vector_norm(state.ahead[:, None] @ state.factor, dim=(1, 2))
     return state.promised * size < weight * (math.sqrt(tolerance / 2) * state.length[:, 0] ** 3)
-
-
-def factorize(matrix: Tensor, fallback: Tensor | None = None) -> Tensor:
-    """Cholesky factors of Hermitian `[B, n, n]`; the fallback or the diagonal where none exists."""
-    diagonal = torch.diag_embed(matrix.diagonal(0, 1, 2))
-    # Coinciding atoms leave the matrix singular up to rounding.
-    jitter = 32 * torch.finfo(matrix.dtype).eps
-    factor, failure = torch.linalg.cholesky_ex(matrix.add(diagonal, alpha=jitter))
-    if free_to_read(failure) and not failure.any():
-        return factor
-    return choose(failure == 0, factor, diagonal.sqrt() if fallback is None else fallback)
-
-
-def solve(factor: Tensor, gradient: Tensor) -> Tensor:
-    """The Newton step `[B, n]`."""
-    # On CUDA, `cholesky_solve` and `cholesky_inverse` may use MAGMA, which makes the host wait.
-    half = torch.linalg.solve_triangular(factor, gradient.unsqueeze(2), upper=False)
-    return torch.linalg.solve_triangular(factor.mH, half, upper=True).squeeze(2)
-
-
-def conjugate_gradients(
-    product: Callable[[Tensor], Tensor], factor: Tensor, gradient: Tensor, num_steps: int
-) -> Tensor:
-    """The Newton step for a curvature known by its `product`, and the factor of one like it."""
-    left, tiny = gradient, torch.finfo(gradient.dtype).tiny
-    step = torch.zeros_like(gradient)
-    heading, size = step, torch.ones_like(step[:, :1])
-    for _ in range(num_steps):
-        guess = solve(factor, left)
-        old, size = size, torch.linalg.vecdot(left, guess)[:, None]
-        heading = torch.addcmul(guess, heading, size / old.clamp(min=tiny))
-        bent = product(heading)
-        length = size / torch.linalg.vecdot(heading, bent)[:, None].clamp(min=tiny)
-        step, left = torch.addcmul(step, heading, length), torch.addcmul(left, bent, -length)
-    return step
-
-
-def invert(factor: Tensor) -> Tensor:
-    """The inverse of the matrix that has this factor."""
-    identity = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
-    half = torch.linalg.solve_triangular(factor, identity, upper=False)
-    return half.mH @ half
 
 
 def implicit_step(factor: Tensor, gradient: Tensor) -> Tensor:

@@ -58,7 +58,7 @@ class Sensing:
     def despread(self) -> "Sensing":
         """The same for `Y Sᴴ` over the energy of a pilot, which orthogonal pilots make H itself."""
         twin, sent = self.unquantized(), self.spreading.column_energy()
-        twin.spreading = Identity(self.pilots)
+        twin.spreading = Identity(self.pilots, self.operator.num_rx)
         twin.atom_energy = self.atom_energy / sent
         twin.atom_information = twin.atom_information / sent
         return twin
@@ -75,7 +75,7 @@ class Sensing:
 
     def tolerance(self, at_full_size: float) -> float:
         """A Newton tolerance; with fewer samples a standard deviation is larger, so it shrinks."""
-        return at_full_size * min(1, self.operator.num_rx * self.operator.length / _FULL_SIZE)
+        return at_full_size * min(1, self.operator.num_samples / _FULL_SIZE)
 
     def directions(self, cells: Tensor) -> Tensor:
         """Directions `[..., D]` of flat cell indices."""
@@ -174,12 +174,12 @@ class Posterior(NamedTuple):
     def factors(self, directions: Tensor) -> Factors:
         """`[B, M, K]` and `[B, T, K]`: a path's signal is the outer product of its columns."""
         rx, tx = self.sensing.operator.steering(directions)
-        return rx, self.sensing.spreading.transmit(tx.mH).mT * self.amplitude[:, None, None]
+        return rx, self.sensing.spreading.forward(tx.mH).mT * self.amplitude[:, None, None]
 
     def cell_factors(self, cells: Tensor) -> Factors:
         """`factors` for flat cell indices `[B, K]`; those of a small grid are looked up."""
         sensing, (rows, columns) = self.sensing, self.sensing.operator.grid
-        entries = rows * sensing.operator.num_rx + columns * sensing.operator.length
+        entries = rows * sensing.operator.num_chains + columns * sensing.operator.length
         if entries > _MOST_TABULATED or needs_gradient(sensing.atom_energy):
             return self.factors(sensing.directions(cells))
         rx, tx = sensing.shared(
@@ -199,7 +199,7 @@ class Posterior(NamedTuple):
         """The signal of a dense x, `[B, cells]`."""
         operator = self.sensing.operator
         channel = operator.grid_channel(x.unflatten(1, operator.grid))
-        return self.sensing.spreading.transmit(channel) * self.amplitude[:, None, None]
+        return self.sensing.spreading.forward(channel) * self.amplitude[:, None, None]
 
     def likelihood(self, signal: Tensor, noise: Tensor | None = None) -> Likelihood:
         """The log-likelihood `[B]`, complex score `[B, M, T]` and curvature `[B, M, T, 2]`."""
@@ -228,7 +228,7 @@ class Posterior(NamedTuple):
 
     def back_project(self, score: Tensor) -> Tensor:
         """The gradient of the log-likelihood on the grid, `[B, cells]`, from its score."""
-        channel = self.sensing.spreading.despread(score)
+        channel = self.sensing.spreading.adjoint(score)
         return self.sensing.operator.angle_map(channel * self.amplitude[:, None, None]).flatten(1)
 
     def gradient(self, x: Support, score: Tensor) -> Tensor:
@@ -259,7 +259,7 @@ class Posterior(NamedTuple):
     def input_snr(self, num_paths: int) -> Tensor:
         """The mean SNR at one ADC that this many paths of the prior give, `[B]`."""
         operator = self.sensing.operator
-        per_gain = self.sensing.atom_energy.mean() / (2 * operator.num_rx * operator.length)
+        per_gain = self.sensing.atom_energy.mean() / (2 * operator.num_samples)
         return num_paths * self.prior_variance * self.amplitude**2 * per_gain
 
 

@@ -70,18 +70,18 @@ def _outgrows(peak: Tensor, noise: Tensor, variance: float) -> Tensor:
 
 def _mostly_noise(score: Tensor, spreading: Spreading) -> Tensor:
     """Whether samples `[B, M, T]` follow neither the pilots nor each other, as a signal would."""
-    num_rx, length = score.shape[1:]
+    num_chains, length = score.shape[1:]
     total = energy(score)
     # Noise has 1 here, and a saturated one-bit signal at least 1 + 2/π (T/N - 1).
     along_pilots = (
         length
-        * energy(spreading.despread(score))
+        * energy(spreading.adjoint(score))
         / (total * spreading.num_columns * spreading.column_energy())
     )
     excess = length / spreading.num_columns - 1
-    margin = 4 * math.sqrt(max(excess, 0) / (num_rx * length))
-    gram = score @ score.mH if num_rx < length else score.mH @ score
-    structure = energy(gram) / total**2 - 1 / num_rx - 1 / length
+    margin = 4 * math.sqrt(max(excess, 0) / (num_chains * length))
+    gram = score @ score.mH if num_chains < length else score.mH @ score
+    structure = energy(gram) / total**2 - 1 / num_chains - 1 / length
     return (along_pilots + margin < 1 + 0.4 * excess) & (structure < 0.06) & (excess > 0)
 
 

@@ -109,5 +109,5 @@ class Source:
         return channels[order[start % total :][:size]]
 
     def _with_noise(self, channel: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        shape = (len(channel), self.operator.num_rx, self.operator.length)
+        shape = (len(channel), *self.operator.sample_shape)
         return channel, gaussian(shape, channel, generator)

@@ -16,7 +16,8 @@ from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.physics.pilots import LearnablePilots
 from torchbms.physics.simulation import observe
 from torchbms.priors.site import LEAST_CHANNELS
-from torchbms.solvers.base import Estimate, Estimator
+from torchbms.solvers.base import Estimator
+from torchbms.solvers.solution import Estimate
 from torchbms.training.data import Batch, ChannelDataModule
 from torchbms.training.layer_loss import layered_loss
 from torchbms.training.random_front_ends import VariedBatch, random_front_end

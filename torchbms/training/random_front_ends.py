@@ -86,7 +86,7 @@ def varied_batch(
             paths = random_paths(operator, luck.choice(_PAPER_PATHS), generator=generator)
             matrix.copy_(operator.channel(paths))
     channel = channel * 10 ** (channel.real.new_tensor(fades_db)[:, None, None] / -20)
-    noise = gaussian((size, operator.num_rx, operator.length), channel, generator)
+    noise = gaussian((size, *operator.sample_shape), channel, generator)
     wrong = snr_db + luck.uniform(-_MOST_WRONG_DB, _MOST_WRONG_DB)
     (stated,) = luck.choices([snr_db, wrong, None], _STATED_SHARES)
     return VariedBatch(channel, noise, snr_db, stated, seed)

@@ -10,7 +10,7 @@ from torchbms.files.checkpoint import learned_pilots, load_pretrained
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.pilots import LearnablePilots
-from torchbms.receiver.joint.round_schedule import FIRST_LEARNED
+from torchbms.receiver.joint.rounds import FIRST_LEARNED
 from torchbms.receiver.joint_receiver import JointReceiver, check_options
 from torchbms.receiver.uplink import Uplink
 from torchbms.registry import TRAINABLE

@@ -98,7 +98,7 @@ class Alignment:
 
     def _gathered(self, samples: Tensor, spreading: Spreading) -> Tensor:
         """What a variance of its own for each cell gains over one for all."""
-        size = power(self.operator.angle_map(spreading.despread(samples)))
+        size = power(self.operator.angle_map(spreading.adjoint(samples)))
         size = (size / spreading.column_energy()).clamp(min=1)
         unknowns = self.operator.num_rx * min(spreading.num_columns, spreading.length)
         return (size - 1 - size.log()).mean((1, 2)) * unknowns

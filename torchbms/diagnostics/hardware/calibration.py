@@ -4,6 +4,7 @@ The angle maps propose an end and its phases, the layers refit both phases and g
 that the fit has not seen decide.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -61,9 +62,10 @@ class Gains(NamedTuple):
             parts = (x.sum((0, 2)) / (x.square().sum((0, 2)) + 1) for x in (by_size, by_phase))
             steps["rx"] = OVERSTEP * torch.complex(*parts)
             turn = phasor(steps["rx"].imag)[:, None]
-            state = state._replace(
+            state = replace(
+                state,
                 cavity=state.cavity._replace(mean=state.cavity.mean * turn),
-                diffuse=state.diffuse._replace(mean=state.diffuse.mean * turn),
+                extrinsic=state.extrinsic._replace(mean=state.extrinsic.mean * turn),
             )
         if "tx" in self.factors:
             steps["tx"] = seen.pilot_step(seen.posterior.sensing.pilots).conj()

@@ -131,19 +131,19 @@ def dead_chains(linear: Tensor, operator: MIMOOperator) -> Tensor:
 
     A single channel has nulls along the array, so this takes several that differ.
     """
-    count, num_rx, length = linear.shape
+    count, num_chains, length = linear.shape
     unit = linear * power(linear).sum(2, keepdim=True).clamp(min=1e-30).rsqrt()
     live = power(unit).sum(2)
-    if num_rx <= length:
+    if num_chains <= length:
         shared = power(unit @ unit.mH).sum(2)
     else:
         shared = torch.linalg.vecdot(unit, unit @ (unit.mH @ unit)).real
     excess = (shared - live - live * (live.sum(1, keepdim=True) - 1) / length).mean(0)
-    if count < _LEAST_CAPTURES or num_rx < 4:
+    if count < _LEAST_CAPTURES or num_chains < 4:
         return torch.zeros_like(excess, dtype=torch.bool)
     # The others' rows may all be alike, and then a dead chain's share scatters the more.
-    deviation = (shared.mean() * num_rx).sqrt() / (length * math.sqrt(count))
-    strong = operator.rx.element_power(linear) * num_rx > 0.3
+    deviation = (shared.mean() * num_chains).sqrt() / (length * math.sqrt(count))
+    strong = operator.rx.element_power(linear) * num_chains > 0.3
     usual = excess.median()
     return (
         (excess < _DEAD_SHARE * usual)
@@ -158,7 +158,7 @@ def has_offsets(linear: Tensor, pilots: Tensor, static: bool) -> bool:
 
     A channel that stays the same has a mean too, but at all frequencies.
     """
-    count, num_rx, length = linear.shape
+    count, num_chains, length = linear.shape
     if length < 4:
         return False
     spectrum = torch.fft.fft(linear)
@@ -173,7 +173,7 @@ def has_offsets(linear: Tensor, pilots: Tensor, static: bool) -> bool:
         return False
     size = size / (size.mean() if scatter is None else scatter.maximum(scatter.median()))
     overall, single = size.mean(0), size.amax(0)
-    by_chance = 1 + 6 / math.sqrt(num_rx) + 8 / num_rx
+    by_chance = 1 + 6 / math.sqrt(num_chains) + 8 / num_chains
     widely = overall[0] > (1.5 * overall[1:].max()).clamp(min=by_chance)
     return bool(widely or single[0] > (2 * single[1:].max()).clamp(min=18))
 
@@ -192,7 +192,7 @@ def fit_offsets(
         impaired = ImpairedADC(adc, working, offsets)
         estimate = trials.estimate(operator, impaired)
         assert estimate.expected_nmse is not None
-        signal = operator.spreading().transmit(estimate.channel) * amplitude
+        signal = operator.spreading().forward(estimate.channel) * amplitude
         share = estimate.expected_nmse.clamp(max=0.9)
         error = energy(signal) / signal[0].numel() * share / (1 - share)
         for _ in range(_OFFSET_STEPS):

@@ -90,7 +90,7 @@ def check_hardware(
         snr_db: A number or `[...]`, if known.
         adc: One bit by default.
     """
-    _checks.complex_matrices("signs", signs, operator.num_rx, operator.length)
+    _checks.complex_matrices("signs", signs, *operator.sample_shape)
     pilots = operator.pilots
     adc = on_device(adc or OneBitADC(), pilots.device)
     levels = None if snr_db is None else 20 * _checks.amplitude(snr_db, signs).flatten().log10()

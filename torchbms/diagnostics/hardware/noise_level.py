@@ -70,7 +70,7 @@ def _floor(operator: MIMOOperator, samples: Tensor, spreading: Spreading) -> flo
         return float(power(samples).mean())
     frame = AngleFrame(operator)
     size = (
-        power(frame.analyze(spreading.despread(samples), tapered=True)) / spreading.column_energy()
+        power(frame.analyze(spreading.adjoint(samples), tapered=True)) / spreading.column_energy()
     )
     # A quarter of the cells of noise lie below this share of its power.
     return float(size.flatten(1).quantile(0.25, dim=1).mean()) / math.log(4 / 3)

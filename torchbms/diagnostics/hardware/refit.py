@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbms._tensors import power
 from torchbms.diagnostics.hardware.trial import Trials
-from torchbms.ep.driver import cavity_likelihood
+from torchbms.ep.adc_step import cavity_likelihood
 from torchbms.neural.layers import Layers, LayerState
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
@@ -31,7 +31,7 @@ class Seen(NamedTuple):
     def pilot_step(self, change: Tensor) -> Tensor:
         """The complex multiple `[N]` of each row of `change` that the samples add to the pilots."""
         operator, channel = self.posterior.sensing.operator, self.state.channel
-        pull = channel.conj() * operator.with_pilots(change).spreading().despread(self.terms.score)
+        pull = channel.conj() * operator.with_pilots(change).spreading().adjoint(self.terms.score)
         weight = power(channel) * self.terms.curvature.mean((1, 2, 3))[:, None, None]
         pull, weight = (x.sum((0, 1)).view(operator.num_tx, -1).sum(1) for x in (pull, weight))
         return OVERSTEP * pull / (weight * power(change).sum(1) + 1)
@@ -68,5 +68,5 @@ def nats(operator: MIMOOperator, adc: ADC, trials: Trials) -> Tensor:
 
 
 def _layer(number: int, layers: Layers, posterior: Posterior, state: LayerState | None) -> Seen:
-    state = layers.step(number, posterior, state or layers.start(posterior))
+    state = layers.step(number, posterior, state or layers.init(posterior))
     return Seen(posterior, state, cavity_likelihood(posterior, state.cavity))

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbms._batching import chunks
 from torchbms._tensors import energy, power
 from torchbms.physics.operator import MIMOOperator
-from torchbms.solvers.base import Estimate
+from torchbms.solvers.solution import Estimate
 
 _HOPELESS = 0.9  # an expected NMSE at which an estimate is hardly better than zero
 
@@ -39,9 +39,9 @@ def report(
     # An estimate lacks the part of the channel that it expects to miss.
     boost = 1 / (1 - expected.clamp(max=_HOPELESS))
     rho = boost if snr_db is None else boost * 10 ** (snr_db.to(size) / 10)
-    snr, fit = size.new_zeros(2, operator.num_rx)
+    snr, fit = size.new_zeros(2, operator.num_chains)
     for piece in chunks(len(signs), 4 * signs[0].nbytes, signs):
-        signal = spreading.transmit(estimate.channel[piece])
+        signal = spreading.forward(estimate.channel[piece])
         samples = signs[piece].to(signal)
         snr += (power(signal).mean(2) * rho[piece, None]).sum(0)
         lengths = (power(signal).sum(2) * power(samples).sum(2)).sqrt()

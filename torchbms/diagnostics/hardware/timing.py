@@ -85,9 +85,9 @@ def skewed_chains(operator: MIMOOperator, samples: Tensor) -> list[tuple[int, in
     delays in every real one, so several different captures give it away.
     """
     most = min(_MOST_SKEW, (operator.num_taps - 1) // 2)
-    if len(samples) < 4 or not most or operator.num_rx < 2:
+    if len(samples) < 4 or not most or operator.num_chains < 2:
         return []
-    taps = power(operator.taps(operator.spreading().despread(samples))).sum(2)
+    taps = power(operator.taps(operator.spreading().adjoint(samples))).sum(2)
     taps = torch.nn.functional.normalize(taps - taps.mean(2, keepdim=True), dim=2)
     shifts = range(-most, most + 1)
     matches = torch.stack([(taps[:, :-1].roll(k, 2) * taps[:, 1:]).sum(2) for k in shifts])

@@ -9,17 +9,17 @@ from torch import Tensor
 
 from torchbms import _checks
 from torchbms._tensors import energy
-from torchbms.diagnostics.goodness_of_fit import MisfitWarning, excess
+from torchbms.ep.adc_step import pseudo_samples
 from torchbms.ep.amplitude import PowerPrior, first_cavity
-from torchbms.ep.driver import pseudo_samples
 from torchbms.ep.messages import Message
 from torchbms.neural.layers import Layers
 from torchbms.neural.neural_bms import NeuralBMS, scheduled
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import USUAL_ENERGY, USUAL_PATHS
-from torchbms.solvers.base import Estimate
 from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.remarks import MisfitWarning, excess
+from torchbms.solvers.solution import Estimate
 
 #: In a note, it marks a fault that is named but not corrected.
 SPOILED = "so the estimate is wrong"
@@ -66,7 +66,7 @@ class Trials(NamedTuple):
         """Linear estimates of the channels, and the power of the noise in an entry, `[K]`."""
         samples, spreading = self.linearised(operator, adc), operator.spreading()
         sent = spreading.column_energy()
-        channels, noise = spreading.despread(samples.mean) / sent, 2 * samples.variance / sent
+        channels, noise = spreading.adjoint(samples.mean) / sent, 2 * samples.variance / sent
         if spreading.is_orthogonal(1e-3):
             return channels, noise
         gram = spreading.gram() / sent

@@ -55,7 +55,7 @@ def _drifts(operator: MIMOOperator, samples: Tensor) -> bool:
     """Whether what the pilots leave has a part that turns with one user's signal."""
     pilots, space = operator.pilots, RowSpace(operator)
     turning = operator.with_pilots(1j * turn_rates(pilots) * pilots).spreading()
-    slopes = (space.fitted(samples).conj() * turning.despread(space.outside(samples))).real
+    slopes = (space.fitted(samples).conj() * turning.adjoint(space.outside(samples))).real
     slopes = slopes.unflatten(2, (operator.num_tx, -1)).sum(3).flatten(0, 1)
     sigmas = slopes.sum(0) / (slopes.norm(dim=0) + 1e-30)
     return bool(sigmas.abs().max() > min(_SIGMAS, 0.8 * math.sqrt(len(slopes))))

@@ -1,11 +1,10 @@
-"""The `Mixing` between a slot's symbols and its samples: one LMMSE per resource element."""
+"""The linear step between a slot's symbols and its samples: one LMMSE per resource element."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbms.ep.driver import Noisy
 from torchbms.ep.messages import Message
 from torchbms.receiver.joint.response import Response, precision
 
@@ -52,11 +51,11 @@ class Equalizer:
         if leakage is not None:
             self.matched = self.matched - _times(self.gram, leakage)
 
-    def to_unknowns(self, samples: Message, extrinsic: Message) -> Noisy:
+    def to_unknowns(self, samples: Message, extrinsic: Message) -> Message:
         """Each symbol in Gaussian noise, once the others are cancelled as far as is known."""
         inverse, innovation, gain = self._solved(extrinsic)
         noise = inverse.diagonal(0, -2, -1).real.clamp(min=_LEAST_GAIN) / gain
-        return Noisy(Message(extrinsic.mean + innovation / gain, noise))
+        return Message(extrinsic.mean + innovation / gain, noise)
 
     def to_samples(self, samples: Message, extrinsic: Message) -> Equalized:
         """The noiseless samples are the response applied to this."""

@@ -1,7 +1,7 @@
-"""Which round does what, when a slot stops, and where a decoder comes in."""
+"""The runs of a slot's rounds: the first, one beside interference, and those with a decoder."""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbms._batching import choose, run_steps, update
 from torchbms.priors.interference import SATURATED
-from torchbms.receiver.joint.rounds import Rounds, RoundState
+from torchbms.receiver.joint.rounds import FIRST_LEARNED, LEARNED_EVERY, Rounds, RoundState
 from torchbms.receiver.joint.sampling import Given
 from torchbms.receiver.joint.whitening import Whitener
 
@@ -24,9 +24,6 @@ _DECODER_LLR = 20.0  # decoders clip about here, and what they add is found by s
 _LEAST_STREAM, _LARGE_ARRAY = 1.0, 128
 _LEAST_CAPACITY = 0.9  # of that without rejection, which interference makes too high
 
-# Counted from 0. The network is most of a round's cost, and gains little before the symbols do.
-_FIRST_MOTION, _SECOND_START, FIRST_LEARNED, _LEARNED_EVERY = 2, 2, 3, 3
-
 
 class Bits(NamedTuple):
     """A `RoundState`, the caller's prior LLRs, and what a decoder has added, each `[B, U, n]`."""
@@ -36,21 +33,21 @@ class Bits(NamedTuple):
     added: Tensor
 
 
-class Schedule:
-    """The rounds of one call."""
+class RoundSchedule(NamedTuple):
+    """The runs of one call."""
 
-    def __init__(self, rounds: Rounds, num_rounds: int, tolerance: float, reject: bool) -> None:
-        self.rounds, self.num_rounds, self.tolerance = rounds, num_rounds, tolerance
-        self.reject, self.may_sync = reject, rounds.tracker.may_sync
+    rounds: Rounds
+    reject: bool
+    may_sync: bool
 
     def detect(self, given: Given, prior: Tensor | None) -> Bits:
-        """Run until each slot settles; `prior` are prior LLRs."""
+        """Run until each slot converges; `prior` are prior LLRs."""
         log_prior = None if prior is None else self._log_prior(prior)
-        state = self._settled(given, self.rounds.start(given, log_prior))
-        if self.reject and self.num_rounds > FIRST_LEARNED:  # before that, much else is left
+        state = self._settled(given, self.rounds.init(given, log_prior))
+        if self.reject and FIRST_LEARNED in self.rounds.numbers:  # before that, much else is left
             state = self._without_interference(given, state)
         frame = self.rounds.frame
-        nothing = state.change.new_zeros(len(state.rounds), frame.num_users, frame.num_bits)
+        nothing = state.change.new_zeros(len(state.change), frame.num_users, frame.num_bits)
         return Bits(state, nothing if prior is None else prior, nothing)
 
     def decode(self, given: Given, bits: Bits, decoder: Decoder, times: int) -> Bits:
@@ -65,7 +62,7 @@ class Schedule:
             done = certain.all(2).all(1)
             return update(self._with_decoded, given, bits, skip=done, may_sync=self.may_sync), done
 
-        bits = bits._replace(state=bits.state._replace(log_prior=self._log_prior(bits.prior)))
+        bits = bits._replace(state=replace(bits.state, log_prior=self._log_prior(bits.prior)))
         return run_steps([step] * times, given, bits, lambda bits: bits, may_sync=self.may_sync)
 
     def llrs(self, bits: Bits) -> Tensor:
@@ -79,9 +76,7 @@ class Schedule:
         return torch.where(known.abs() >= CERTAIN, known, llrs)
 
     def _settled(self, given: Given, state: RoundState) -> RoundState:
-        steps = (partial(self._round, number) for number in range(1, self.num_rounds))
-        running = torch.zeros_like(state.rounds, dtype=torch.bool)
-        return run_steps(steps, given, state, self._padded, may_sync=self.may_sync, done=running)
+        return self.rounds.run(given, self.rounds.numbers, self.may_sync, state)
 
     def _without_interference(self, given: Given, state: RoundState) -> RoundState:
         """All rounds once more, where the users leave streams unexplained."""
@@ -89,7 +84,7 @@ class Schedule:
         clean = ~_is_clear(found) | (state.sampled.noise() > SATURATED)
         if clean.all():
             return state
-        state = state._replace(whitener=found._replace(ratios=torch.zeros_like(found.ratios)))
+        state = replace(state, whitener=found._replace(ratios=torch.zeros_like(found.ratios)))
         return update(self._rejected, (given, found), state, skip=clean, may_sync=True)
 
     def _rejected(self, fixed: tuple[Given, Whitener], plain: RoundState) -> RoundState:
@@ -98,31 +93,19 @@ class Schedule:
         if plain.tracked is not None:  # the users may have locked on to a stream, and so hide it
             variance = plain.tracked.scatterers.variance()
             found = found.or_stronger(self.rounds.tracker.streams(plain.sampled.received, variance))
-        state = self._settled(given, self.rounds.again(given, plain._replace(whitener=found)))
+        state = self._settled(given, self.rounds.again(given, replace(plain, whitener=found)))
         now, then = (self.rounds.symbols.capacity(s.decided.seen).sum(1) for s in (state, plain))
         return choose(_is_clear(state.whitener) & (now > _LEAST_CAPACITY * then), state, plain)
 
-    def _round(self, number: int, given: Given, state: RoundState) -> tuple[RoundState, Tensor]:
-        late = number - FIRST_LEARNED
-        learned = late >= 0 and late % _LEARNED_EVERY == 0
-        state = self.rounds.step(given, state, motion=number >= _FIRST_MOTION, learned=learned)
-        if number == _SECOND_START < self.num_rounds - 1:
-            state = self.rounds.with_weak_users(given, state)
-        return state, (state.change < self.tolerance) & (late >= 0)
-
     def _with_decoded(self, given: Given, bits: Bits) -> Bits:
-        state = bits.state._replace(log_prior=self._log_prior(bits.prior + bits.added))
+        state = replace(bits.state, log_prior=self._log_prior(bits.prior + bits.added))
         state = self.rounds.detected(given, state, damped=False)
-        for learned in (False, True):
-            state = self.rounds.step(given, state, motion=True, learned=learned)
-        return bits._replace(state=self._padded(state))
+        for number in (FIRST_LEARNED + LEARNED_EVERY - 1, FIRST_LEARNED + LEARNED_EVERY):
+            state = self.rounds.step(number, given, state)
+        return bits._replace(state=self.rounds.result(state))
 
     def _log_prior(self, llrs: Tensor) -> Tensor:
         return self.rounds.symbols.log_prior(_limited(llrs))
-
-    def _padded(self, state: RoundState) -> RoundState:
-        """Slots that stop in different rounds must have one shape."""
-        return state.resized(self.rounds.tracker.most_terms)
 
 
 def _limited(llrs: Tensor) -> Tensor:

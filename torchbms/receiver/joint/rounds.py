@@ -1,17 +1,18 @@
 """The rounds of the joint receiver: response, amplitude, ADC, symbols, and again."""
 
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbms._batching import update
 from torchbms._tensors import untracked
-from torchbms.ep.amplitude import calibrate
-from torchbms.ep.driver import Noisy, exchange
+from torchbms.ep.amplitude import AmplitudeFit, Gain
+from torchbms.ep.driver import Iterate, Propagation, Proposal, exchange
 from torchbms.ep.messages import Message
-from torchbms.priors.constellation import Constellation, Decided
+from torchbms.priors.constellation import Decided
 from torchbms.receiver.joint.equalizer import Equalized, Equalizer
 from torchbms.receiver.joint.response import Expansion, Response, Table
 from torchbms.receiver.joint.sampling import Given, Sampled, Sampler
@@ -20,10 +21,15 @@ from torchbms.receiver.joint.whitening import Whitener
 
 _MOST_KAPPA, _LEAST_KAPPA = 0.85, 0.4  # the fewer antennas per user, the more damping
 _NEAR_FAR = 8.0  # a ratio of powers
+# Counted from 0. The network is most of a round's cost, and gains little before the symbols do.
+_FIRST_MOTION, _SECOND_START, FIRST_LEARNED, LEARNED_EVERY = 2, 2, 3, 3
 
 
-class RoundState(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class RoundState(Iterate):
     """What a round hands on.
+
+    `extrinsic` is about the symbols, and `change` is that of the users' `capacity` in all.
 
     Attributes:
         sampled: The latest pseudo-samples.
@@ -31,12 +37,9 @@ class RoundState(NamedTuple):
         tracked: The response, unless it is known.
         evidence: That of the pilots for each carrier offset.
         leakage: Between the subcarriers of each user, by its carrier offset.
-        extrinsic: About the symbols, from the constellation.
         decided: The soft symbols.
         equalized: Their posterior in the equaliser.
         log_prior: Of the levels, from prior LLRs or a decoder.
-        rounds: How many have run, `[B]`.
-        change: By how much the last one moved the users' `capacity` in all, `[B]`.
     """
 
     sampled: Sampled
@@ -44,37 +47,67 @@ class RoundState(NamedTuple):
     tracked: Tracked | None
     evidence: Tensor | None
     leakage: Tensor | None
-    extrinsic: Message
     decided: Decided
     equalized: Equalized
     log_prior: Tensor | None
-    rounds: Tensor
-    change: Tensor
 
     def resized(self, count: int) -> "RoundState":
         """With room for this many terms in time."""
-        return self._replace(tracked=self.tracked and self.tracked.resized(count))
+        return replace(self, tracked=self.tracked and self.tracked.resized(count))
 
 
-class Rounds:
-    """For one frame, array and ADC."""
+class Rounds(Propagation[Given, RoundState]):
+    """For one frame, array and ADC. Round 0 is `init`, which uses the pilots alone."""
 
-    def __init__(self, symbols: Constellation, tracker: Tracker, sampler: Sampler) -> None:
-        self.symbols, self.tracker, self.sampler = symbols, tracker, sampler
-        self.frame, self.carriers = symbols.frame, symbols.carriers
+    def __init__(
+        self, tracker: Tracker, sampler: Sampler, num_rounds: int, tolerance: float
+    ) -> None:
+        self.symbols, self.tracker, self.sampler = tracker.symbols, tracker, sampler
+        self.frame, self.carriers = self.symbols.frame, self.symbols.carriers
+        self.numbers, self.tolerance = range(1, num_rounds), tolerance
 
-    def start(self, given: Given, log_prior: Tensor | None) -> RoundState:
-        """The first detection, from a response that only the pilots have shown."""
+    def init(self, given: Given, log_prior: Tensor | None = None) -> RoundState:
         variance = self.sampler.first_variance(given)
-        sampled = self.sampler.sampled(given, self.sampler.first_cavity(given, variance))
-        return self._from_pilots(given, sampled, Whitener.none(given.signs), variance, log_prior)
+        cavity = self.sampler.first_cavity(given, variance)
+        sampled, white = self.sampler.sampled(given, cavity), Whitener.none(given.signs)
+        return self._from_pilots(given, cavity, sampled, white, variance, log_prior)
 
     def again(self, given: Given, state: RoundState) -> RoundState:
         """The same from the latest pseudo-samples and their whitener."""
         known = state.tracked and state.tracked.scatterers
         variance = known.variance() if known else self.sampler.first_variance(given)
-        fresh = self._from_pilots(given, state.sampled, state.whitener, variance, state.log_prior)
-        return fresh._replace(rounds=state.rounds)
+        fresh = self._from_pilots(
+            given, state.cavity, state.sampled, state.whitener, variance, state.log_prior
+        )
+        return replace(fresh, iterations=state.iterations)
+
+    def propose(self, number: int, given: Given, state: RoundState) -> Proposal:
+        """The response that the soft symbols show, and the cavity that both give."""
+        if not state.whitener.is_idle:
+            found, disturbed = self.leftover(given, state), state.whitener.ratios[:, :1] > 0
+            state = replace(state, whitener=found._replace(ratios=found.ratios * disturbed))
+        learned = number >= FIRST_LEARNED and (number - FIRST_LEARNED) % LEARNED_EVERY == 0
+        state = self._tracked(state, motion=number >= _FIRST_MOTION, learned=learned)
+        amplitude = None if state.tracked is None else AmplitudeFit(given.windows, given.power)
+        moved = {"whitener": state.whitener, "tracked": state.tracked, "leakage": state.leakage}
+        return Proposal(self._cavity(given, state), None, None, amplitude, moved)
+
+    def finish(
+        self, number: int, given: Given, state: RoundState, found: Any, gain: Gain
+    ) -> RoundState:
+        """New pseudo-samples and soft symbols. Offsets are sought until motion may hide them."""
+        state = replace(state, **found, sampled=self.sampler.sampled(given, state.cavity))
+        state = replace(state, tracked=state.tracked and state.tracked.scaled(gain.factor))
+        state = self.detected(given, state, acquire=number < _FIRST_MOTION)
+        starts_again = number == _SECOND_START < self.numbers[-1]
+        return self._with_weak_users(given, state) if starts_again else state
+
+    def stop(self, number: int, before: RoundState, state: RoundState) -> tuple[RoundState, Tensor]:
+        return state, state.converged & (number >= FIRST_LEARNED)
+
+    def result(self, state: RoundState) -> RoundState:
+        """Slots that stop in different rounds must have one shape."""
+        return state.resized(self.tracker.most_terms)
 
     def leftover(self, given: Given, state: RoundState) -> Whitener:
         """The streams that the users leave unexplained."""
@@ -82,23 +115,6 @@ class Rounds:
         symbols = symbols if state.leakage is None else symbols + state.leakage
         residual = received.mean - self.response(given, state.tracked).apply(symbols)
         return Whitener.of(received._replace(mean=residual), self.tracker.used)
-
-    def step(self, given: Given, state: RoundState, *, motion: bool, learned: bool) -> RoundState:
-        """One more round; the flags are those of `Tracker.from_symbols`.
-
-        Before any `motion` can absorb a carrier offset, that is searched for again.
-        """
-        if not state.whitener.is_idle:
-            found, disturbed = self.leftover(given, state), state.whitener.ratios[:, :1] > 0
-            state = state._replace(whitener=found._replace(ratios=found.ratios * disturbed))
-        state = self._tracked(state, motion=motion, learned=learned)
-        cavity, tracked = self._cavity(given, state), state.tracked
-        if tracked is not None:
-            cavity, log_gain, _ = calibrate(given.windows, cavity, given.power)
-            tracked = tracked.scaled(log_gain.exp())
-        sampled = self.sampler.sampled(given, cavity)
-        state = state._replace(sampled=sampled, tracked=tracked, rounds=state.rounds + 1)
-        return self.detected(given, state, acquire=not motion)
 
     def detected(
         self, given: Given, state: RoundState, *, acquire: bool = False, damped: bool = True
@@ -114,22 +130,23 @@ class Rounds:
         if acquire and state.evidence is not None:
             phases = self._acquired(equalizer, received, phases, state.evidence)
 
-        def prior(noisy: Noisy) -> tuple[Message, Decided]:
-            extrinsic, decided = self.symbols(
-                noisy, phases=phases, follow=tracked is not None, log_prior=state.log_prior
-            )
-            spare = 1 - self.frame.num_users / given.signs.shape[1]
-            step = torch.full_like(state.change, max(_LEAST_KAPPA, _MOST_KAPPA * spare))
-            return state.extrinsic.towards(extrinsic, step) if damped else extrinsic, decided
-
-        equalized, extrinsic, decided = exchange(received, state.extrinsic, equalizer, prior)
+        prior = partial(
+            self.symbols.denoise,
+            phases=phases,
+            follow=tracked is not None,
+            log_prior=state.log_prior,
+        )
+        spare = 1 - self.frame.num_users / given.signs.shape[1]
+        step = max(_LEAST_KAPPA, _MOST_KAPPA * spare)
+        kappa = torch.full_like(state.change, step) if damped else None
+        equalized, extrinsic, decided = exchange(received, state.extrinsic, equalizer, prior, kappa)
         now, then = (self.symbols.capacity(each.seen) for each in (decided, before))
         change = (now - then).detach().abs().sum(1)
-        return state._replace(
-            extrinsic=extrinsic, decided=decided, equalized=equalized, change=change
+        return replace(
+            state, extrinsic=extrinsic, decided=decided, equalized=equalized, change=change
         )
 
-    def with_weak_users(self, given: Given, state: RoundState) -> RoundState:
+    def _with_weak_users(self, given: Given, state: RoundState) -> RoundState:
         """Start again from the pilots where one user is far above another.
 
         Until a strong user is detected, the ADC's distortion of it passes for paths of the others,
@@ -158,6 +175,7 @@ class Rounds:
     def _from_pilots(
         self,
         given: Given,
+        cavity: Message,
         sampled: Sampled,
         whitener: Whitener,
         variance: Tensor,
@@ -172,13 +190,14 @@ class Rounds:
         if evidence is not None:
             phases = self._acquired(equalizer, received, phases, evidence)
         prior = partial(
-            self.symbols, phases=phases, follow=tracked is not None, log_prior=log_prior
+            self.symbols.denoise, phases=phases, follow=tracked is not None, log_prior=log_prior
         )
         equalized, extrinsic, decided = exchange(
             received, self.symbols.unknown(phases), equalizer, prior
         )
         one = torch.ones_like(variance[:, 0])
         return RoundState(
+            cavity=cavity,
             sampled=sampled,
             whitener=whitener,
             tracked=tracked,
@@ -188,7 +207,8 @@ class Rounds:
             decided=decided,
             equalized=equalized,
             log_prior=log_prior,
-            rounds=one.long(),
+            iterations=one.long(),
+            converged=one == 0,
             change=one * torch.inf,
         )
 
@@ -198,7 +218,7 @@ class Rounds:
         """The phases with the carrier offsets under which the data look most like QAM."""
         symbols = self.symbols
         with untracked():
-            seen = equalizer.to_unknowns(received, symbols.unknown(phases)).message
+            seen = equalizer.to_unknowns(received, symbols.unknown(phases))
             evidence = evidence + self.carriers.data_evidence(
                 phases, lambda other: symbols.log_likelihood(symbols.without_phases(seen, other))
             )
@@ -217,7 +237,7 @@ class Rounds:
         tracked = self.tracker.from_symbols(
             state.tracked, received, state.whitener, soft, covariance, **flags
         )
-        return state._replace(tracked=tracked, leakage=leakage)
+        return replace(state, tracked=tracked, leakage=leakage)
 
     def _cavity(self, given: Given, state: RoundState) -> Message:
         (symbols, _, unknowns), tracked = state.equalized, state.tracked

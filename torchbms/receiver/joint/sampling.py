@@ -5,33 +5,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbms._tensors import as_real, power
+from torchbms._tensors import power
+from torchbms.ep.adc_step import Readings, pseudo_samples
 from torchbms.ep.amplitude import PowerPrior, likeliest_power
-from torchbms.ep.driver import pseudo_samples
 from torchbms.ep.messages import Denoised, Message
 from torchbms.physics.adc import ADC
-from torchbms.physics.probit import Likelihood
 from torchbms.priors.constellation import Constellation
 from torchbms.receiver.joint.response import Response, precision
 from torchbms.receiver.joint.whitening import Whitener
-from torchbms.solvers.posterior import summed
 
 # Of the first guess of the SNR at one ADC. From a higher one, the first decisions are too sure.
 _LEAST_SNR, _MOST_SNR = 1e-3, 1.0
 _MOST_SHARE = 0.9
 _OWN_VARIANCE_BELOW = 16  # fewer samples per symbol do not average out between antennas
 _SCANNED_SAMPLES = 64
-
-
-class Windows(NamedTuple):
-    """The `Observed` samples `[B, S, M, F]` of a slot's FFT windows."""
-
-    adc: ADC
-    readings: Tensor
-
-    def likelihood(self, signal: Tensor, noise: Tensor | None = None) -> Likelihood:
-        """As `Observed` has it."""
-        return summed(self.adc.likelihood(as_real(signal), self.readings, noise))
 
 
 class Given(NamedTuple):
@@ -45,7 +32,7 @@ class Given(NamedTuple):
     """
 
     signs: Tensor
-    windows: Windows
+    windows: Readings
     power: PowerPrior
     channel: Tensor | None
 
@@ -135,10 +122,10 @@ class Sampler:
         samples = pseudo_samples(given.windows, cavity)
         return Sampled(samples, samples._replace(mean=self.frame.to_grid(samples.mean)))
 
-    def _windows(self, signs: Tensor, times: Tensor) -> Windows:
+    def _windows(self, signs: Tensor, times: Tensor) -> Readings:
         adc = self.adc.in_windows(times)
-        return Windows(adc, adc.read(signs[:, :, times].transpose(1, 2)))
+        return Readings(adc, adc.read(signs[:, :, times].transpose(1, 2)))
 
     def _zeros(self, given: Given, num_symbols: int) -> Tensor:
-        count, num_rx, _ = given.signs.shape
-        return given.signs.new_zeros(count, num_symbols, num_rx, self.frame.fft_size)
+        count, num_chains, _ = given.signs.shape
+        return given.signs.new_zeros(count, num_symbols, num_chains, self.frame.fft_size)

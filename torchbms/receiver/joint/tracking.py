@@ -10,7 +10,7 @@ from torchbms._tensors import power, untracked
 from torchbms.ep.messages import Message, along
 from torchbms.physics.arrays import Array
 from torchbms.priors.constellation import Constellation
-from torchbms.receiver.joint.learned_prior import Correction
+from torchbms.priors.prior import Prior
 from torchbms.receiver.joint.response import Expansion, time_basis
 from torchbms.receiver.joint.scattering import Scatterers, Scattering
 from torchbms.receiver.joint.soft_pilots import SoftPilots, weighted_residual
@@ -48,10 +48,8 @@ class Tracked(NamedTuple):
 class Tracker:
     """For one frame and array."""
 
-    def __init__(
-        self, symbols: Constellation, rx: Array, learned: Correction, may_sync: bool
-    ) -> None:
-        self.symbols, self.learned, self.may_sync = symbols, learned, may_sync
+    def __init__(self, symbols: Constellation, rx: Array, prior: Prior, may_sync: bool) -> None:
+        self.symbols, self.prior, self.may_sync = symbols, prior, may_sync
         self.frame, like = symbols.frame, symbols.pilots.real
         self.scattering = Scattering(rx, self.frame.num_subcarriers, like, may_sync)
         self.most_terms = min(_MOST_TERMS, (self.frame.num_symbols + 1) // 2)
@@ -167,7 +165,7 @@ class Tracker:
         noisy = estimate + data.pull[..., :users] * step[:, None, None]
         noise = data.energy[:, :users] * step**2
         maps = [terms.permute(0, 3, 2, 1).flatten(0, 1) for terms in (noisy, estimate)]
-        correction = self.learned(
+        correction = self.prior.correction(
             Message(maps[0], noise.flatten()), Message(maps[1], known.error.flatten())
         )
         return correction.unflatten(0, (-1, users)).permute(0, 3, 2, 1)

@@ -1,0 +1,81 @@
+"""The ADC's step: from a cavity to unquantised pseudo-samples in Gaussian noise.
+
+A cavity is what the prior and all other samples say about a noiseless sample. It has not seen the
+sample that it predicts, so its likelihood is a leave-one-out score.
+"""
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchbms._tensors import as_real
+from torchbms.ep.messages import Message, along
+from torchbms.physics.adc import ADC
+from torchbms.physics.probit import Likelihood
+from torchbms.solvers.posterior import summed
+
+_LEAST_CURVATURE = 1e-3
+
+
+class Observed(Protocol):
+    """Samples together with their ADC."""
+
+    def likelihood(self, signal: Tensor, noise: Tensor | None = None) -> Likelihood:
+        """The log-likelihood `[B]` of a complex signal, its score, and its curvature `[..., 2]`.
+
+        `noise` is a standard deviation to use in place of 1.
+        """
+
+
+class Readings(NamedTuple):
+    """The plainest `Observed`: samples `[B, ..., R, T]` as their ADC reads them."""
+
+    adc: ADC
+    readings: Tensor
+
+    def likelihood(self, signal: Tensor, noise: Tensor | None = None) -> Likelihood:
+        return summed(self.adc.likelihood(as_real(signal), self.readings, noise))
+
+
+def pseudo_samples(observed: Observed, cavity: Message) -> Message:
+    """Unquantised samples in Gaussian noise that say what the real ones add to the cavity."""
+    return pseudo_samples_of(cavity_likelihood(observed, cavity), cavity)
+
+
+def pseudo_samples_of(terms: Likelihood, cavity: Message) -> Message:
+    """The same from the `terms` of its likelihood."""
+    total = _total_variance(terms, cavity)
+    return Message(cavity.mean + terms.score * along(total, terms.score), _noise(total, cavity))
+
+
+def pseudo_noise(terms: Likelihood, cavity: Message) -> Tensor:
+    """Their variance alone: 1 without an ADC, and the more, the more it hides."""
+    return _noise(_total_variance(terms, cavity), cavity)
+
+
+def cavity_likelihood(observed: Observed, cavity: Message) -> Likelihood:
+    """That of the cavity's mean, with its variance added to the noise."""
+    spread = along(1 + cavity.variance, cavity.mean).sqrt()
+    return observed.likelihood(cavity.mean, spread[..., None])
+
+
+def saturation(observed: Observed, cavity: Message) -> Tensor:
+    """The share of the information on the amplitude that clipping takes away, `[B]`.
+
+    It is 0 where all samples weigh alike, so that pseudo-samples in white noise are exact, and near
+    1 where only zero crossings count. Beams that sweep past a line of sight saturate a few slots.
+    """
+    weights = cavity_likelihood(observed, cavity).curvature.flatten(1)
+    squares = as_real(cavity.mean).square().flatten(1)
+    along_signal, evenly = torch.linalg.vecdot(weights, squares), weights.mean(1) * squares.sum(1)
+    return (1 - (along_signal + 1e-12) / (evenly + 1e-12)).clamp(min=0)
+
+
+def _total_variance(terms: Likelihood, cavity: Message) -> Tensor:
+    shared = tuple(range(cavity.variance.ndim, terms.curvature.ndim))
+    return 1 / terms.curvature.mean(shared).maximum(_LEAST_CURVATURE / (1 + cavity.variance))
+
+
+def _noise(total: Tensor, cavity: Message) -> Tensor:
+    return (total - cavity.variance).maximum(1 + 1e-5 * cavity.variance)

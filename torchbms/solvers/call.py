@@ -1,0 +1,148 @@
+"""The call that estimators and receivers share: batches, chunks, precision and autograd."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
+
+from torchbms import _checks
+from torchbms._batching import chunks, collect, map_tensors, take
+from torchbms._memory import keep_freed_blocks
+from torchbms._precision import full_precision
+from torchbms._tensors import fingerprint, free_to_read, needs_gradient, on_device, untracked
+from torchbms.physics.adc import ADC, OneBitADC
+from torchbms.solvers.gradients import check_transforms, may_recompute, recomputed, tied, transforms
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Job(NamedTuple):
+    """The work that all samples of a call share, done once.
+
+    Attributes:
+        solve: Takes a chunk of the inputs.
+        sample_bytes: The working memory of one sample.
+        check: Takes all inputs and the result, and may warn.
+    """
+
+    solve: Callable[..., Any]
+    sample_bytes: int
+    check: Callable[..., None] | None = None
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return type(None), ()  # copies and pickles start without it
+
+
+class BatchedSolver(nn.Module):
+    """A module that turns the samples of an ADC, with any leading axes, into a dataclass."""
+
+    #: Runs a set number of steps and reads nothing back from an accelerator.
+    fixed_depth = False
+
+    def __init__(self, adc: ADC | None, sample_shape: tuple[int, int], like: Tensor) -> None:
+        super().__init__()
+        if not isinstance(adc, ADC | None):
+            raise TypeError(f"adc must be an ADC such as OneBitADC(), got {adc!r}")
+        self.adc = on_device(adc or OneBitADC(), like.device)
+        self.adc.check_shape(*sample_shape)
+
+    def _like(self) -> Tensor:
+        """The pilots, which set the device and the precision."""
+        raise NotImplementedError
+
+    def _job(self, may_sync: bool, *flags: Any) -> Job:
+        """`may_sync` says whether loops may read values back to stop early."""
+        raise NotImplementedError
+
+    def _differentiable(self) -> Iterable[Tensor]:
+        """The parameters for whose gradients a call records its graph."""
+        return self.parameters()
+
+    def _may_hide_weights(self) -> bool:
+        """A `DataParallel` replica does not list its parameters."""
+        return getattr(self, "_is_replica", False)
+
+    def _may_sync(self, signs: Tensor) -> bool:
+        return free_to_read(signs) or not self.fixed_depth
+
+    def _eager(self, function: Function) -> Function:
+        """Keeps a call out of `torch.compile`, as its loops depend on the data."""
+        check_transforms(self)
+        is_compiled = torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
+        return torch.compiler.disable(function) if is_compiled else function
+
+    def _call(
+        self,
+        signs: Tensor,
+        *others: Tensor | None,
+        flags: tuple[bool, ...] = (),
+        network: Iterable[Tensor] = (),
+        **options: Any,
+    ) -> Any:
+        """Solve `signs` `[..., R, T]`, with `others` that have those axes flattened to `[B]`.
+
+        The job depends on the `flags`, and `options` go to its `solve`. If only the weights of
+        the `network` need a gradient, the graph is not kept, and a backward pass runs again.
+        """
+        _checks.same_device(signs, self._like(), type(self).__name__)
+        batch, signs = signs.shape[:-2], signs.reshape(-1, *signs.shape[-2:])
+        given = [signs, *(value for value in others if value is not None), *self.buffers()]
+        keeps_graph = needs_gradient(*given, *self._differentiable())
+        keeps_graph |= torch.is_grad_enabled() and self._may_hide_weights()
+        weights = [weight for weight in network if needs_gradient(weight)]
+        run = partial(self._in_chunks, flags, options)
+        with full_precision(signs):
+            if keeps_graph:
+                result = run(tied(signs, weights), *others)
+            elif may_recompute(weights):  # most such calls only forgot `no_grad`
+                result = recomputed(self, run, (signs, *others), weights)
+            else:
+                with contextlib.nullcontext() if weights else untracked():
+                    result = run(signs, *others)
+        return map_tensors(lambda field: field.reshape((*batch, *field.shape[1:])), result)
+
+    def _in_chunks(self, flags: Sequence[bool], options: dict[str, Any], *inputs: Any) -> Any:
+        signs, may_sync = inputs[0], self._may_sync(inputs[0])
+        if len(signs) == 0:  # solve a stand-in, to get the shapes
+            ones = map_tensors(lambda value: value.new_ones(1, *value.shape[1:]), inputs)
+            return take(self._in_chunks(flags, {}, self.adc(0 * ones[0]), *ones[1:]), slice(0))
+        job = self._remembered_job(may_sync, *flags)
+        if free_to_read(signs):
+            keep_freed_blocks()
+
+        def solved(piece: slice) -> Any:
+            if may_sync:
+                self.adc.check(signs[piece])
+            with _lean():
+                return job.solve(*take(inputs, piece), **options)
+
+        result = collect(solved, chunks(len(signs), job.sample_bytes, signs), len(signs))
+        if may_sync and job.check is not None:
+            with untracked():
+                job.check(*inputs, result)
+        return result
+
+    def _remembered_job(self, *flags: bool) -> Job:
+        """Making it is a fifth of a call on one sample, so a CPU keeps it while nothing changes."""
+        like = self._like()
+        if torch.is_grad_enabled() or not free_to_read(like) or transforms():
+            with _lean():
+                return self._job(*flags)
+        key = (flags, fingerprint(self), like.numpy(force=True).tobytes())
+        known, job = vars(self).get("_memo") or (None, None)
+        if job is None or known != key:
+            with _lean():
+                job = self._job(*flags)
+            vars(self)["_memo"] = key, job
+        return job
+
+
+def _lean() -> contextlib.AbstractContextManager[Any]:
+    """Inference mode trims every small operation; `collect` then copies out plain tensors."""
+    # Under a dispatch mode, such as a FLOP counter, it would drop the conjugates inside `vecdot`.
+    traced = torch.is_grad_enabled() or torch.compiler.is_exporting() or is_in_torch_dispatch_mode()
+    return contextlib.nullcontext() if traced or transforms() else torch.inference_mode()
