@@ -10,6 +10,7 @@ from torchbms.baselines.gamp import BGGAMP
 from torchbms.baselines.lmmse import BussgangLMMSE
 from torchbms.channels.models import random_channels
 from torchbms.channels.paper import random_paths
+from torchbms.contracts import check_contract
 from torchbms.diagnostics.hardware.hardware_check import HardwareCheck, check_hardware
 from torchbms.files.channels import ChannelFile
 from torchbms.files.checkpoint import load_pretrained, save_estimator
@@ -17,10 +18,12 @@ from torchbms.gridless.gridless_bms import GridlessBMS
 from torchbms.metrics.accuracy import cramer_rao_bound, nmse, nmse_db
 from torchbms.metrics.rate import achievable_rate
 from torchbms.neural.neural_bms import NeuralBMS
-from torchbms.physics.adc import OneBitADC
+from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.arrays import ULA, UPA
 from torchbms.physics.few_bit import FewBitADC, IdealADC, UniformADC
 from torchbms.physics.front_end import FrontEnd
+from torchbms.physics.geometry import Array
+from torchbms.physics.measurement import Measurement
 from torchbms.physics.operator import MIMOOperator, Paths, WidebandPaths
 from torchbms.physics.pilots import (
     LearnablePilots,
@@ -32,6 +35,7 @@ from torchbms.physics.pilots import (
 from torchbms.physics.simulation import normalize, observe
 from torchbms.physics.users import Users
 from torchbms.priors.plug_and_play import PlugAndPlay
+from torchbms.priors.prior import Prior
 from torchbms.priors.wiener import WienerDenoiser
 from torchbms.pursuit.classical import BMSGraHTP, BMSGraSP, GraHTP, GraSP
 from torchbms.pursuit.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
@@ -40,10 +44,12 @@ from torchbms.solvers.remarks import MisfitWarning
 from torchbms.solvers.solution import Estimate
 
 __all__ = [
+    "ADC",
     "BGGAMP",
     "FISTA",
     "ULA",
     "UPA",
+    "Array",
     "BMSGraHTP",
     "BMSGraSP",
     "BussgangLMMSE",
@@ -59,11 +65,13 @@ __all__ = [
     "IdealADC",
     "LearnablePilots",
     "MIMOOperator",
+    "Measurement",
     "MisfitWarning",
     "NeuralBMS",
     "OneBitADC",
     "Paths",
     "PlugAndPlay",
+    "Prior",
     "UniformADC",
     "UnrolledBMSGraHTP",
     "UnrolledBMSGraSP",
@@ -72,6 +80,7 @@ __all__ = [
     "WienerDenoiser",
     "__version__",
     "achievable_rate",
+    "check_contract",
     "check_hardware",
     "cramer_rao_bound",
     "dft_pilots",

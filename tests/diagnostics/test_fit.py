@@ -182,21 +182,3 @@ def test_the_interval_covers_channels_that_training_never_saw():
     assert min(covered) >= 0.8
     assert sum(covered) / len(covered) >= 0.87
     assert torch.cat(widths).median() < 7
-
-
-def test_an_array_that_steers_in_its_own_way_draws_a_warning():
-    class Bent(tb.ULA):
-        def steering(self, directions):
-            return super().steering(directions.sin())
-
-    class Straight(tb.ULA):
-        def steering(self, directions):
-            return super().steering(directions)
-
-    bent, straight = (tb.MIMOOperator(ula().pilots, rx_array=kind(8)) for kind in (Bent, Straight))
-    with pytest.warns(UserWarning, match="Bent overrides steering"):
-        tb.GridlessBMS(bent)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        tb.BussgangLMMSE(bent, 4)
-        tb.GridlessBMS(straight)

@@ -38,7 +38,8 @@ class BussgangLMMSE(Baseline):
     def _extra_entries(self) -> int:
         """Some covariances, for each antenna if they differ."""
         operator = self.operator
-        alike = operator.rx.calibration is None and all(b.ndim < 2 for b in self.adc.buffers())
+        powers = operator.rx.element_power(operator.pilots)
+        alike = self.adc.bussgang(powers[:, None]).offset.numel() == 1
         size = operator.length * (operator.num_columns if self._long_pilots() else operator.length)
         return 8 * size * (1 if alike else operator.num_rx)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbms._tensors import energy
-from torchbms.physics.arrays import Array
+from torchbms.physics.geometry import Array
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.taps import Delayed, delay_range
 from torchbms.physics.users import Users

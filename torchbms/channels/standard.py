@@ -14,8 +14,10 @@ from torch.utils.data import get_worker_info
 
 from torchbms._tensors import power
 from torchbms.channels.sionna import from_sionna, panel
-from torchbms.physics.arrays import ULA, Array
+from torchbms.physics.arrays import ULA
+from torchbms.physics.geometry import Array
 from torchbms.physics.operator import MIMOOperator
+from torchbms.physics.part import is_own
 from torchbms.physics.taps import delay_range
 from torchbms.physics.users import Users
 
@@ -37,6 +39,8 @@ def standard_channels(
     span ten times each link's delay spread, or more where late paths need it.
     """
     rx, tx = operator.rx, ULA(1) if isinstance(operator.tx, Users) else operator.tx
+    if own := [type(end).__name__ for end in (rx, tx) if any(map(is_own, end.modules()))]:
+        raise ValueError(f"the model '{name}' knows only uniform arrays, not {own[0]}")
     rx_rows, tx_rows = (_rows_and_columns(array.shape, 1)[0] for array in (rx, tx))
     draw, channels = _cdl if name.startswith("cdl") else _urban, []
     band: dict[str, Any] = {"num_taps": operator.num_taps, "rolloff": operator.rolloff}

@@ -18,7 +18,7 @@ from torchbms.ep.amplitude import PowerPrior, signal_power
 from torchbms.ep.messages import Message
 from torchbms.ep.row_space import RowSpace
 from torchbms.physics.adc import ADC
-from torchbms.physics.arrays import Array
+from torchbms.physics.geometry import Array
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.probit import Likelihood
 
@@ -138,6 +138,8 @@ def _ends(operator: MIMOOperator) -> tuple[Tensor, Tensor]:
     sent = power(operator.pilots.detach()) + _TINY
 
     def nearness(array: Array) -> Tensor:
+        if not array.is_uniform:
+            return sent.new_zeros(array.size)
         total = sent.new_zeros(())
         for size in array.shape:
             places = torch.arange(size, device=sent.device).to(sent)
@@ -146,7 +148,7 @@ def _ends(operator: MIMOOperator) -> tuple[Tensor, Tensor]:
         return total.flatten().repeat(array.polarizations)
 
     of_rx, of_slots = nearness(operator.rx), nearness(operator.tx) @ sent / sent.sum(0)
-    return of_rx - of_rx.min(), (of_slots - of_slots.min()) * operator.tx.is_uniform
+    return of_rx - of_rx.min(), of_slots - of_slots.min()
 
 
 def _coherence(outside: Tensor, seen: Tensor, spare: Tensor) -> _Test:

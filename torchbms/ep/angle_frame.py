@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import phasor, power
+from torchbms.physics.geometry import Array, Axis
 from torchbms.physics.operator import MIMOOperator
 
 # Which of three free choices decide whether an axis is shifted. Up to three axes get all their
@@ -57,13 +58,18 @@ class AngleFrame:
     """
 
     def __init__(self, operator: MIMOOperator, oversampled: bool = True) -> None:
-        self.axes, self.columns, like = operator.axes, operator.columns, operator.pilots
+        self.columns, like = operator.columns, operator.pilots
+        (rx, self._of_rx), (tx, self._of_tx) = (
+            _lined_up(end) for end in (operator.rx, operator.tx)
+        )
+        self.axes = (*rx, *tx, *operator.axes[operator.rx.num_axes + operator.tx.num_axes :])
+        self._num_rx_axes = len(rx)
         self.shape = tuple(axis.size for axis in self.axes)
         # Along the polarisations the map holds sums and differences, which the prior then pools.
         angular = [k for k, a in enumerate(self.axes) if (a.continuous or a.shared) and a.size > 1]
         self.lattice = Lattice([2 + k for k in angular], oversampled)
         self._dims = [k - len(self.shape) for k in angular]
-        self._column_dims = [k - len(self.shape) for k in angular if k >= operator.rx.num_axes]
+        self._column_dims = [k - len(self.shape) for k in angular if k >= len(rx)]
 
         shifts = len(self.lattice.shifts)
         turns, taper = like.real.new_zeros(shifts, *self.shape), like.real.new_ones(self.shape)
@@ -97,7 +103,7 @@ class AngleFrame:
     def analyze_columns(self, matrices: Tensor) -> Tensor:
         """`analyze` for each row of `[B, R, C]` alone."""
         x = self.columns.to_ramps(matrices)[:, None] * self._ramps[:, :1]
-        sizes = self.shape[len(self.shape) - self.columns.num_axes :]
+        sizes = self.shape[self._num_rx_axes :]
         return _unitary(x.unflatten(-1, sizes), self._column_dims, False).reshape(x.shape)
 
     def unfolded(self, x: Tensor) -> Tensor:
@@ -116,9 +122,21 @@ class AngleFrame:
         index = torch.zeros_like(directions[..., 0], dtype=torch.long)
         if shared := [2 + k for k, axis in enumerate(self.axes) if axis.shared]:
             features = features.mean(shared, keepdim=True).expand_as(features)
-        for sines, axis in zip(directions.unbind(-1), self.axes, strict=True):
+        values = list(directions.unbind(-1))
+        del values[: self._of_rx], values[self._num_rx_axes : self._num_rx_axes + self._of_tx]
+        for sines, axis in zip(values, self.axes, strict=True):
             index = index * axis.size + (sines / axis.beamwidth).round().long() % axis.size
         return features.flatten(2).gather(2, index[:, None].expand(-1, features.shape[1], -1))
+
+
+def _lined_up(array: Array) -> tuple[tuple[Axis, ...], int]:
+    """The axes that an array has in the map, and how many more a direction has.
+
+    Elements that lie on no lattice count as one line, on which a direction has no place.
+    """
+    if math.prod(array.sizes) == array.size:
+        return array.axes(array.sizes), 0
+    return (Axis(array.size, 0.5, array.size, shared=True),), array.num_axes - 1
 
 
 def _unitary(x: Tensor, dims: list[int], inverse: bool) -> Tensor:

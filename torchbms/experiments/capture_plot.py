@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbms._tensors import power
 from torchbms.experiments.plots import PATH_MARKER, save_figure
-from torchbms.physics.arrays import Axis
+from torchbms.physics.geometry import Axis
 from torchbms.physics.operator import AnyPaths, MIMOOperator
 
 _RANGE_DB = 30

@@ -15,6 +15,7 @@ from torchbms.files.output import atomic, check_version
 from torchbms.files.stored_hardware import (
     describe_hardware,
     format_version,
+    own_parts,
     restore_adc,
     restore_operator,
 )
@@ -27,7 +28,7 @@ from torchbms.registry import TRAINABLE
 from torchbms.solvers.base import Estimator
 from torchbms.solvers.shipped import PRETRAINED, shipped_path
 
-CHECKPOINT_VERSION = 3
+CHECKPOINT_VERSION = 4
 _OF_VERSION_3 = ("site", "draft")
 SAVABLE = tuple(TRAINABLE.values())
 EXPORT_NAME = "estimator.safetensors"
@@ -36,7 +37,8 @@ EXPORT_NAME = "estimator.safetensors"
 def save_estimator(estimator: Estimator, path: str | Path) -> None:
     """Write a neural, unrolled or gridless estimator as safetensors, for `load_pretrained`.
 
-    Learnable pilots are saved as the pilots that they have become.
+    Learnable pilots are saved as the pilots that they have become. Of an array or an ADC of your
+    own it holds only the name, and `load_pretrained` asks for it again.
     """
     tensors, description = pack(estimator)
     if not has_finite_weights(estimator):
@@ -63,6 +65,12 @@ def load_pretrained(
     """
     path = locate(name_or_path)
     tensors, description = _read(path)
+    for argument, name in description.get("own_parts", {}).items():
+        if {"operator": operator, "adc": adc}[argument] is None:
+            raise ValueError(
+                f"{path} was saved with a {name}, which no checkpoint can hold; "
+                f"pass it again to load_pretrained, in {argument}="
+            )
     if operator is None or adc is None:
         hardware = {name: as_complex(value) for name, value in _group(tensors, "complex.").items()}
         hardware |= _group(tensors, "real.")
@@ -140,6 +148,8 @@ def pack(estimator: Estimator) -> tuple[dict[str, Tensor], str]:
         "learned_pilots": any(True for _ in operator.parameters()),
         "grid": [operator.rx_grid, operator.tx_grid, *operator.delay_grid],
     }
+    if own := own_parts(operator, estimator.adc):  # earlier versions would load plain ones instead
+        description |= {"version": 4, "own_parts": own}
     return tensors, json.dumps(description | {"sha256": _digest(tensors, description)})
 
 

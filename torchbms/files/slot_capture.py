@@ -27,8 +27,8 @@ from torchbms.files.stored_hardware import (
 from torchbms.files.variable_names import NOISE_POWER
 from torchbms.files.variables import FileError, Variable
 from torchbms.physics.adc import ADC
-from torchbms.physics.arrays import Array
 from torchbms.physics.frame import Frame
+from torchbms.physics.geometry import Array
 from torchbms.receiver.joint_receiver import Detection
 from torchbms.receiver.nr.pusch import pusch_frame
 from torchbms.receiver.nr.pusch_settings import Settings, pusch_transmitter

@@ -15,9 +15,11 @@ from torchbms._tensors import as_complex
 from torchbms.files.containers import Container, Test, open_container
 from torchbms.files.variables import FileError, Variable
 from torchbms.physics.adc import ADC, OneBitADC
-from torchbms.physics.arrays import Array, make_array
+from torchbms.physics.arrays import make_array
 from torchbms.physics.few_bit import FewBitADC, IdealADC
+from torchbms.physics.geometry import Array
 from torchbms.physics.operator import Grid, MIMOOperator
+from torchbms.physics.part import is_own
 from torchbms.physics.users import Users
 
 _ARRAY_FIELDS = ("shape", "spacing", "calibration", "polarizations")
@@ -35,7 +37,7 @@ WIDEBAND_ARRAYS = ("num_taps", "rolloff", "symbol_length")
 
 
 def describe_hardware(operator: MIMOOperator, adc: ADC) -> dict[str, Tensor]:
-    """Everything but the grid, which is the estimator's choice."""
+    """Everything but the grid, which is the estimator's choice, and any `own_parts`."""
     arrays = {"pilots": operator.pilots}
     arrays |= describe_array("rx", operator.rx) | describe_array("tx", operator.tx)
     if isinstance(operator.tx, Users):
@@ -44,6 +46,14 @@ def describe_hardware(operator: MIMOOperator, adc: ADC) -> dict[str, Tensor]:
         arrays |= wideband_arrays(operator)
     arrays |= adc.arrays()
     return {name: value.detach().cpu() for name, value in arrays.items()}
+
+
+def own_parts(operator: MIMOOperator, adc: ADC) -> dict[str, str]:
+    """The name of a user's class, which no file can hold, in the "operator" and in the "adc"."""
+    arrays = (*operator.rx.modules(), *operator.tx.modules())
+    parts = {"operator": (operator, *arrays), "adc": (*adc.modules(),)}
+    found = ((name, next(filter(is_own, modules), None)) for name, modules in parts.items())
+    return {name: type(part).__name__ for name, part in found if part is not None}
 
 
 def describe_array(end: str, array: Array) -> dict[str, Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbms._tensors import phasor
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Spreading
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.posterior import Factors, Posterior, Sensing
 from torchbms.solvers.tangents import Layout, Tangents
 
 _LONGEST_STEP = 0.4  # in beamwidths
@@ -70,6 +70,12 @@ class Rays(NamedTuple):
         return Rays(torch.complex(rows[:, 0], rows[:, 1]), rows[:, 2:].mT, used)
 
 
+def path_factors(tangents: Tangents, rays: Rays) -> Factors:
+    """Those of the paths themselves, from their `Chart.tangents`."""
+    count = rays.used.shape[1]
+    return tangents.rx[..., :count], tangents.tx[:, :, 0, :count]
+
+
 class Chart:
     """Steps turn a path about the centre of each array, not about its first element.
 
@@ -87,8 +93,11 @@ class Chart:
         #: For each axis, the kind of derivative that it takes of the rows and of the columns.
         self.kinds = [(1 + axis, 0) for axis in range(len(self.rx.centre))]
         self.kinds += [(0, 1 + axis) for axis in range(len(self.tx.centre))]
-        uses, slots = [(0, 0), (0, 0), *self.kinds], self.centres.new_empty(0, num_slots)
-        self.layout = Layout(self.rx.tapers.mT, 1 + len(self.tx.centre), uses, slots)
+        self._uses, slots = [(0, 0), (0, 0), *self.kinds], self.centres.new_empty(0, num_slots)
+        if self.rx.tapers is None:  # each parameter then has factors of its own
+            self.layout = Layout(None, 1, [(0, 0)], slots.repeat(1, len(self._uses)))
+        else:
+            self.layout = Layout(self.rx.tapers.mT, 1 + len(self.tx.centre), self._uses, slots)
         units = [1, 1j, *(-1j if of_rows else 1j for of_rows, _ in self.kinds)]
         dtype = self.centres.dtype.to_complex()
         self._units = torch.cat([slots.new_full((num_slots,), unit, dtype=dtype) for unit in units])
@@ -104,11 +113,17 @@ class Chart:
     def tangents(self, rays: Rays, spreading: Spreading | None, amplitude: Tensor) -> Tangents:
         """The derivatives of `amplitude H S`, or of `amplitude H` without pilots."""
         arrival, departure = self.operator.sides(rays.directions)
-        rx, tx = self.operator.rx.steering(arrival), self.tx.first(departure).flatten(2)
+        tx = self.tx.first(departure).flatten(2)
         if spreading is not None:
             tx = spreading.forward(tx.mT).mT
         tx = (tx * amplitude[:, None, None]).contiguous().unflatten(2, (-1, rays.used.shape[1]))
         scales = torch.cat([rays.used] * 2 + [rays.gains] * len(self.kinds), 1)
+        if self.rx.tapers is None:
+            kinds = self.rx.first(arrival).conj_physical()
+            rx = torch.cat([kinds[:, :, i] for i, _ in self._uses], 2)
+            tx = torch.cat([tx[:, :, s] for _, s in self._uses], 2)[:, :, None]
+        else:
+            rx = self.operator.rx.steering(arrival)
         return Tangents(rx, tx, scales * self._units, self.layout)
 
     def move(self, rays: Rays, step: Tensor) -> Rays:

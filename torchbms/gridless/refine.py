@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbms._linalg import conjugate_gradients, factorize, invert, solve
 from torchbms._tensors import as_complex, as_real, untracked
-from torchbms.gridless.chart import Chart, Rays
+from torchbms.gridless.chart import Chart, Rays, path_factors
 from torchbms.gridless.detection import Residual
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.newton import Slope, implicit_step, maximize, penalised_slope, tolerance_for
@@ -50,7 +50,7 @@ class PathObjective(NamedTuple):
         posterior, rays = self.posterior, Rays.from_point(point, self.used)
         tangents = self.tangents(rays)
         if likelihood is None:
-            signal = posterior.signal(rays.gains, tangents.rx, tangents.tx[:, :, 0])
+            signal = posterior.signal(rays.gains, *path_factors(tangents, rays))
             likelihood = posterior.likelihood(signal)
         return penalised_slope(likelihood, tangents, point, self.ridge)
 

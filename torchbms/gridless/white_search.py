@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbms._linalg import factorize, solve
 from torchbms._tensors import as_complex, as_real, mean_power
-from torchbms.gridless.chart import Rays
+from torchbms.gridless.chart import Rays, path_factors
 from torchbms.gridless.detection import PROPOSALS, PathEvidence, Residual, prices, prune, trials
 from torchbms.gridless.refine import PathObjective
 from torchbms.physics.adc import ROOT2
@@ -64,7 +64,7 @@ def _refined(posterior: Posterior, rays: Rays, num_steps: int) -> Rays:
     objective = PathObjective.of(posterior, rays)
     for _ in range(num_steps):
         tangents = objective.tangents(rays)
-        score = _left(posterior, rays.gains, tangents.rx, tangents.tx[:, :, 0])
+        score = _left(posterior, rays.gains, *path_factors(tangents, rays))
         gradient = tangents.correlate(score) - 2 * objective.ridge * rays.point()
         factor = factorize(damped(objective.penalised(tangents.white_gram())))
         rays = objective.chart.move(rays, solve(factor, gradient))

@@ -9,7 +9,7 @@ from torchbms import _checks
 from torchbms._batching import chunks, take
 from torchbms._precision import full_precision
 from torchbms._tensors import as_real, energy
-from torchbms.gridless.chart import Chart, Rays
+from torchbms.gridless.chart import Chart, Rays, path_factors
 from torchbms.physics.adc import ADC, ROOT2, OneBitADC
 from torchbms.physics.operator import AnyPaths, MIMOOperator
 
@@ -65,10 +65,8 @@ def _bound(operator: MIMOOperator, adc: ADC, rays: Rays, amplitude: Tensor) -> T
     chart = Chart(operator, amplitude, rays.used.shape[1])
     of_signal = chart.tangents(rays, operator.spreading(rays.gains), amplitude)
     of_channel = chart.tangents(rays, None, torch.ones_like(amplitude))
-    signal, channel = (
-        (tangents.rx * rays.gains[:, None]) @ tangents.tx[:, :, 0].mT
-        for tangents in (of_signal, of_channel)
-    )
+    factors = (path_factors(tangents, rays) for tangents in (of_signal, of_channel))
+    signal, channel = ((rx * rays.gains[:, None]) @ tx.mT for rx, tx in factors)
     fisher = of_signal.gram(adc.fisher(as_real(signal)))
     metric = of_channel.gram(torch.ones_like(as_real(channel)))
     # What moves the signal by nothing moves H by nothing, so a slight ridge removes it.

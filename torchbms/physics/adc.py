@@ -1,4 +1,4 @@
-"""The ADC interface and the one-bit ADC. Only an ADC knows the likelihood of a sample.
+"""The contract of an ADC, and the one-bit ADC. Only an ADC knows the likelihood of a sample.
 
 Users see complex values in noise units, where the noise is CN(0, 1). Solvers see the *signal*:
 √2 times the noiseless input as real `[..., 2]`, so that each component has unit noise.
@@ -6,17 +6,22 @@ Users see complex values in noise units, where the noise is CN(0, 1). Solvers se
 
 import copy
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchbms import _checks
-from torchbms._tensors import as_complex, as_real, as_tensor, needs_gradient, power
-from torchbms.physics.probit import Likelihood, density, probit
+from torchbms._batching import chunks
+from torchbms._tensors import as_complex, as_real, as_tensor, free_to_read, needs_gradient, power
+from torchbms.physics.part import Part
+from torchbms.physics.probit import Likelihood, density, interval, probit
 
 ROOT2 = math.sqrt(2)
 LEVEL_TOLERANCE = 1e-3
+# In standard deviations: the step of finite differences, and the range of an integral.
+_STEP, _REACH, _NUM_NODES = 1e-2, 5.0, 256
 
 
 class Bussgang(NamedTuple):
@@ -27,15 +32,37 @@ class Bussgang(NamedTuple):
     distortion: Tensor
 
 
-class ADC(nn.Module):
-    """What solvers need from an ADC. Calling one quantises complex `[..., M, T]`.
+class ADC(Part):
+    """Base of an ADC of your own. Calling one quantises complex `[..., R, T]`, for R chains.
 
-    The output is exact. The gradient is that of the mean output under the unit noise: each edge
-    is smoothed by a Gaussian of variance 1/2, so a sign becomes `erf`.
+    Write `quantize` and `log_probability`. Both take I and Q as real `[..., R, T, 2]` in noise
+    units, where each has noise of variance 1/2. Hold your tensors as buffers, so that they follow
+    the device. `check_contract` tests the result.
+
+    The output is exact. The gradient is that of the mean output under the noise, so a sign
+    becomes `erf`.
     """
+
+    _defining = "quantize log_probability"
+    _shortcuts = """_likelihood _moments fisher read samples check blind_to_power silent_likelihood
+        cross_log_likelihood output_covariance"""
 
     def __init__(self) -> None:
         super().__init__()
+
+    def quantize(self, parts: Tensor) -> Tensor:
+        """The sample that each noisy input gives."""
+        raise NotImplementedError(f"{type(self).__name__} must define quantize(parts)")
+
+    def log_probability(self, samples: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+        """Of each sample, for a Gaussian input of this mean and standard deviation; in float64."""
+        name = type(self).__name__
+        raise NotImplementedError(f"{name} must define log_probability(samples, mean, std)")
+
+    @staticmethod
+    def log_interval(lower: Tensor, upper: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+        """log P(lower < input < upper), exact far into the tails. An edge may be infinite."""
+        return interval(*((edge.clamp(-1e30, 1e30) - mean) / std for edge in (lower, upper))).value
 
     @property
     def blind_to_power(self) -> bool:
@@ -45,7 +72,7 @@ class ADC(nn.Module):
     def forward(self, received: Tensor) -> Tensor:
         _checks.complex_matrices("received", received, None, None)
         parts = as_real(received)
-        samples = self._quantize(parts.detach())
+        samples = self.quantize(parts.detach())
         if torch.is_grad_enabled() and parts.requires_grad:
             smooth = self._moments(parts, parts.new_full((), 1 / ROOT2))[0]
             samples = samples + (smooth - smooth.detach())
@@ -111,22 +138,49 @@ class ADC(nn.Module):
 
     def fisher(self, signal: Tensor) -> Tensor:
         """Fisher information of one reading about each component of the signal."""
-        raise NotImplementedError
+
+        def squared_score(samples: Tensor, _: Tensor) -> Tensor:
+            return self.likelihood(signal, self.read(as_complex(samples))).score.square()
+
+        return self._mean_of(squared_score, signal / ROOT2, signal.new_full((), 1 / ROOT2))
 
     def arrays(self) -> dict[str, Tensor]:
         """The variables that describe this ADC in a file."""
-        raise NotImplementedError
-
-    def _quantize(self, parts: Tensor) -> Tensor:
-        raise NotImplementedError
+        return {}
 
     def _likelihood(self, signal: Tensor, readings: Tensor, noise: Tensor | None) -> Likelihood:
-        """As `likelihood`, with derivatives in `signal / noise`."""
-        raise NotImplementedError
+        """As `likelihood`, with derivatives in `signal / noise`; here by finite differences."""
+        std = (signal.new_ones(()) if noise is None else noise).double() / ROOT2
+        samples, mean, std = torch.broadcast_tensors(
+            readings.double(), signal.double() / ROOT2, std
+        )
+        below, value, above = (
+            self.log_probability(samples, mean + k * _STEP * std, std) for k in (-1, 0, 1)
+        )
+        score, bend = (above - below) / (2 * _STEP), (2 * value - above - below) / _STEP**2
+        if free_to_read(bend):
+            _checks.finite(f"{type(self).__name__}.log_probability (see ADC.log_interval)", bend)
+        return Likelihood(*(term.to(signal.dtype) for term in (value, score, bend.clamp(min=0))))
 
     def _moments(self, centre: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Mean, slope of the mean, and mean square of the output for N(centre, std²) inputs."""
-        raise NotImplementedError
+        mean = self._mean_of(lambda samples, _: samples, centre, std)
+        slope = self._mean_of(lambda samples, noise: (samples - mean) * noise / std, centre, std)
+        return mean, slope, self._mean_of(lambda samples, _: samples.square(), centre, std)
+
+    def _mean_of(
+        self, function: Callable[[Tensor, Tensor], Tensor], centre: Tensor, std: Tensor
+    ) -> Tensor:
+        """That of `function(samples, noise / std)` over the noise, by the trapezoidal rule."""
+        nodes = torch.linspace(
+            -_REACH, _REACH, _NUM_NODES, dtype=centre.dtype, device=centre.device
+        )
+        nodes, total = nodes.view(-1, *[1] * max(3, centre.ndim)), centre.new_zeros(())
+        for piece in chunks(_NUM_NODES, 200 * centre.numel(), centre):
+            inputs = (centre + std * nodes[piece]).detach()  # the weights carry the gradient
+            noise = (inputs - centre) / std
+            total = total + (function(self.quantize(inputs), noise) * density(noise)).sum(0)
+        return total * (2 * _REACH / (_NUM_NODES - 1)) * std.detach() / std
 
 
 class OneBitADC(ADC):
@@ -220,9 +274,12 @@ class OneBitADC(ADC):
             return values
         return values - unit * self.thresholds.to(values)
 
-    def _quantize(self, parts: Tensor) -> Tensor:
+    def quantize(self, parts: Tensor) -> Tensor:
         self.check_shape(*parts.shape[-3:-1])
         return self._centred(parts).sign().add_(0.5).sign_()
+
+    def log_probability(self, samples: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+        return probit(samples * self._centred(mean) / std).value
 
     def _likelihood(self, signal: Tensor, readings: Tensor, noise: Tensor | None) -> Likelihood:
         margin = readings * self._centred(signal, ROOT2)

@@ -109,9 +109,13 @@ class FewBitADC(ADC):
         _, levels = self._bounds_and_levels(parts)
         return torch.bucketize(parts.contiguous(), (levels[1:] + levels[:-1]) / 2)
 
-    def _quantize(self, parts: Tensor) -> Tensor:
+    def quantize(self, parts: Tensor) -> Tensor:
         bounds, levels = self._bounds_and_levels(parts)
         return levels[torch.bucketize(parts.contiguous(), bounds[1:-1], right=True)]
+
+    def log_probability(self, samples: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+        bounds, cell = self._bounds_and_levels(mean)[0], self._cell_of_level(samples)
+        return self.log_interval(bounds[cell], bounds[cell + 1], mean, std)
 
     def _likelihood(self, signal: Tensor, readings: Tensor, noise: Tensor | None) -> Likelihood:
         edges = [edge - signal for edge in readings.unbind(-1)[:2]]
@@ -158,8 +162,11 @@ class IdealADC(ADC):
     def arrays(self) -> dict[str, Tensor]:
         return {"unquantized": torch.tensor(1, device="cpu")}
 
-    def _quantize(self, parts: Tensor) -> Tensor:
+    def quantize(self, parts: Tensor) -> Tensor:
         return parts
+
+    def log_probability(self, samples: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+        return -((samples - mean) / std).square() / 2 - (std * math.sqrt(2 * math.pi)).log()
 
     def _likelihood(self, signal: Tensor, readings: Tensor, noise: Tensor | None) -> Likelihood:
         residual, log_scale = ROOT2 * readings - signal, math.log(math.pi) / 2

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchbms import _checks
 from torchbms.physics.adc import ADC, OneBitADC
-from torchbms.physics.arrays import Array, make_array, polarizations_by_end
+from torchbms.physics.arrays import make_array, polarizations_by_end
 from torchbms.physics.few_bit import DISTORTION, FewBitADC, IdealADC, UniformADC
+from torchbms.physics.geometry import Array
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.pilots import PILOT_KINDS, LearnablePilots, named_pilots, random_pilots
 from torchbms.physics.simulation import gaussian, seeded

@@ -69,8 +69,8 @@ class ImpairedADC(ADC):
     def _shifted(self, values: Tensor, unit: float = 1.0) -> Tensor:
         return values if self.offsets is None else values + unit * self.offsets.to(values)
 
-    def _quantize(self, parts: Tensor) -> Tensor:
-        return self.adc._quantize(self._shifted(parts))
+    def quantize(self, parts: Tensor) -> Tensor:
+        return self.adc.quantize(self._shifted(parts))
 
     def _moments(self, centre: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return self.adc._moments(self._shifted(centre), std)

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from torchbms import _checks
 from torchbms._precision import full_precision
 from torchbms._tensors import on_device
-from torchbms.physics.arrays import ULA, Array, Axis, GridShape
+from torchbms.physics.arrays import ULA
+from torchbms.physics.geometry import Array, Axis, GridShape
 from torchbms.physics.pilots import FixedPilots
 from torchbms.physics.spreading import Convolution, Spreading
 from torchbms.physics.taps import Columns, Delayed, frequency_response

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbms._tensors import as_real, dft, free_to_read, power
-from torchbms.physics.arrays import GridShape
+from torchbms.physics.geometry import GridShape
 from torchbms.physics.measurement import Measurement
 from torchbms.physics.pilots import dft_pilots
 from torchbms.physics.taps import Columns, Delayed

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._precision import full_precision
 from torchbms._tensors import free_to_read, phasor, power
-from torchbms.physics.arrays import Array, Axis, Derivatives, GridShape
+from torchbms.physics.geometry import Array, Axis, Derivatives, GridShape
 
 _SERIES_UP_TO, _SERIES_TERMS = 0.5, 7
 _NOTED_LOSS, _NOTED_LINK_LOSS = 0.03, 0.3
@@ -199,17 +199,16 @@ class Delayed:
 
 class _DelayedDerivatives(Derivatives):
     def __init__(self, columns: Delayed, like: Tensor) -> None:
-        super().__init__(columns.array, like)
-        self.columns = columns
-        self.centre = torch.nn.functional.pad(self.centre, (0, 1))
+        self.columns, self.angles = columns, columns.array.derivatives(like)
+        self.centre = torch.nn.functional.pad(self.angles.centre, (0, 1))
 
     def first(self, directions: Tensor) -> Tensor:
-        angles, (pulse, slope) = super().first(directions[..., :-1]), self._pulses(directions, 2)
+        angles = self.angles.first(directions[..., :-1])
+        pulse, slope = self._pulses(directions, 2)
         return _with_taps([(angles, pulse), (angles[:, :, :1], slope)], 2)
 
     def second(self, directions: Tensor) -> Tensor:
-        angles = self._tapered(super().first(directions[..., :-1]))
-        pulses = self._pulses(directions, 3)
+        angles, pulses = self.angles.second(directions[..., :-1]), self._pulses(directions, 3)
         rows = [
             _with_taps([(part, pulses[n]), (part[:, :, :, :1], pulses[n + 1])], 3)
             for n, part in enumerate((angles, angles[:, :, :1]))

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchbms.physics.arrays import Array, Axis, GridShape
+from torchbms.physics.arrays import Tapered, UniformArray
+from torchbms.physics.geometry import Axis, Derivatives, GridShape
 
 
-class Users(Array):
+class Users(UniformArray):
     """Separate single-antenna users in place of a transmit array: `tx_array=Users(8)`.
 
     Column n of H is the channel of user n, and row n of the pilots is what that user sends.
@@ -18,23 +19,24 @@ class Users(Array):
         count: Number of users.
     """
 
+    is_uniform = False
+
     def __init__(self, count: int) -> None:
         super().__init__((count,), 0.5, None)
 
     def axes(self, grid: GridShape) -> tuple[Axis, ...]:
-        return (
-            Axis(self.size, 1 / self.size, self.size, continuous=False, periodic=False),
-        )  # steps of one
+        spacing = 1 / self.size  # for steps of one
+        return (Axis(self.size, spacing, self.size, continuous=False, periodic=False),)
 
-    def phase_slopes(self, like: Tensor) -> Tensor:
-        return torch.zeros_like(super().phase_slopes(like))
+    def derivatives(self, like: Tensor) -> Derivatives:
+        return Tapered(self, like.new_zeros(self.size, 1, dtype=like.dtype.to_real()))
 
     def steering(self, directions: Tensor) -> Tensor:
         """Unit vectors as columns: user numbers `[..., K, 1]` to complex `[..., size, K]`."""
         numbers = torch.arange(self.size, device=directions.device)[:, None]
         return (numbers == directions.mT.round()).to(directions.dtype.to_complex())
 
-    def wrap(self, directions: Tensor) -> Tensor:
+    def _nearest_broadside(self, directions: Tensor) -> Tensor:
         return directions.round()
 
     def grid_shape(self, cells: int | Sequence[int] | None) -> GridShape:

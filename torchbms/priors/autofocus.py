@@ -14,7 +14,7 @@ from torch import Tensor
 from torchbms._tensors import energy, phasor, power
 from torchbms.ep.angle_frame import AngleFrame
 from torchbms.ep.row_space import RowSpace
-from torchbms.physics.arrays import Array
+from torchbms.physics.geometry import Array
 from torchbms.physics.operator import MIMOOperator
 
 End = Literal["rx", "tx"]

@@ -50,7 +50,7 @@ class Bands:
             actual = transmit_coherences(sensing, orthogonal=False)
         if eta is None:
             nearest = torch.where(as_ideal, ideal.nearest(), actual.nearest()).min()
-            self.eta = nearest.maximum(rx.nearest()[0]).clamp(_ORTHOGONAL, 1 - TIE)
+            self.eta = nearest.maximum(rx.nearest().min()).clamp(_ORTHOGONAL, 1 - TIE)
         else:
             self.eta = rx.squared.new_full((), eta)
         if widths is None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbms._batching import chunks
 from torchbms._tensors import power
-from torchbms.physics.arrays import Array, GridShape
+from torchbms.physics.geometry import Array, GridShape
 from torchbms.physics.spreading import Convolution
 from torchbms.physics.taps import Delayed
 from torchbms.solvers.posterior import Sensing
@@ -55,7 +55,7 @@ class Coherences:
     @staticmethod
     def of_array(array: Array, grid: GridShape, directions: Tensor) -> "Coherences":
         """For the `directions` of its grid. Polarisations with gains of their own differ."""
-        alike = array.polarizations == 1 or array.calibration is None
+        alike = array.is_uniform and (array.polarizations == 1 or array.calibration is None)
         return Coherences.of(array.steering(directions), grid if alike else None)
 
     def nearest(self) -> Tensor:

@@ -13,8 +13,9 @@ from torchbms._tensors import free_to_read
 from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.neural.weights import Weights
 from torchbms.physics.adc import ADC, ROOT2
-from torchbms.physics.arrays import ULA, Array
+from torchbms.physics.arrays import ULA
 from torchbms.physics.frame import Frame
+from torchbms.physics.geometry import Array
 from torchbms.priors.constellation import Constellation
 from torchbms.priors.plug_and_play import PlugAndPlay
 from torchbms.priors.prior import Prior

@@ -14,9 +14,10 @@ from torchbms._tensors import on_host, phasor, power
 from torchbms.channels.models import MODELS, random_channels
 from torchbms.channels.standard import STANDARD_MODELS, standard_responses
 from torchbms.physics.adc import ADC, OneBitADC
-from torchbms.physics.arrays import Array, make_array
+from torchbms.physics.arrays import make_array
 from torchbms.physics.few_bit import IdealADC, UniformADC
 from torchbms.physics.frame import Frame
+from torchbms.physics.geometry import Array
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.qam import check_order, modulate
 from torchbms.physics.simulation import gaussian, seeded

@@ -13,8 +13,8 @@ from torchbms.ep.messages import Denoised, Message
 from torchbms.gridless.chart import Rays
 from torchbms.neural.paths_and_rest import Explainer, Known, LayerOptions
 from torchbms.neural.weights import LEAST_ETA, Weights
-from torchbms.physics.arrays import Array
 from torchbms.physics.few_bit import IdealADC
+from torchbms.physics.geometry import Array
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Identity, Spreading
 from torchbms.priors.prior import Prior

@@ -16,7 +16,8 @@ from torch.nn.functional import pad
 
 from torchbms._batching import iterate
 from torchbms._tensors import as_real, power
-from torchbms.physics.arrays import ULA, Array
+from torchbms.physics.arrays import ULA
+from torchbms.physics.geometry import Array
 from torchbms.receiver.joint.soft_pilots import SoftPilots
 from torchbms.receiver.joint.whitening import Whitener
 

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torchbms._tensors import power, untracked
 from torchbms.ep.messages import Message, along
-from torchbms.physics.arrays import Array
+from torchbms.physics.geometry import Array
 from torchbms.priors.constellation import Constellation
 from torchbms.priors.prior import Prior
 from torchbms.receiver.joint.response import Expansion, time_basis

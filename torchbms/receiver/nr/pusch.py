@@ -10,8 +10,8 @@ from torchbms import _checks
 from torchbms._precision import full_precision
 from torchbms._tensors import untracked
 from torchbms.physics.adc import ADC
-from torchbms.physics.arrays import Array
 from torchbms.physics.frame import Frame
+from torchbms.physics.geometry import Array
 from torchbms.receiver.joint_receiver import Detection, JointReceiver
 from torchbms.receiver.nr.transport import TransportBlocks
 
