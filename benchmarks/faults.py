@@ -13,7 +13,7 @@ from torch import Tensor
 
 import torchbms as tb
 from torchbms.cli import main
-from torchbms.diagnostics.hardware.alignment import turned
+from torchbms.priors.offset_search import turned
 
 SNR_DB, CAPTURES = 20.0, 12
 

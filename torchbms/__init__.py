@@ -12,6 +12,8 @@ from torchbms.channels.models import random_channels
 from torchbms.channels.paper import random_paths
 from torchbms.contracts import check_contract
 from torchbms.diagnostics.hardware.hardware_check import HardwareCheck, check_hardware
+from torchbms.diagnostics.hardware.impairment import Correction
+from torchbms.diagnostics.hardware.trial import Captures
 from torchbms.files.channels import ChannelFile
 from torchbms.files.checkpoint import load_pretrained, save_estimator
 from torchbms.gridless.gridless_bms import GridlessBMS
@@ -53,7 +55,9 @@ __all__ = [
     "BMSGraHTP",
     "BMSGraSP",
     "BussgangLMMSE",
+    "Captures",
     "ChannelFile",
+    "Correction",
     "Estimate",
     "Estimator",
     "FewBitADC",

@@ -7,34 +7,14 @@ import pytest
 import torch
 
 import torchbms as tb
-from tests.support import draw, randn, rng
+from tests.support import draw, rng
 from torchbms.cli import main
-from torchbms.ep.linear_step import PilotStep
-from torchbms.neural.white_estimate import WhitePrior
-from torchbms.solvers.posterior import Posterior, Sensing
 
 
 @pytest.fixture(autouse=True)
 def _no_graph():
     with torch.no_grad():
         yield
-
-
-@pytest.mark.parametrize("kind", ["one-bit", "two-bit"])
-def test_the_white_estimate_is_near_the_posterior_mean(kind):
-    operator = tb.MIMOOperator(randn(2, 6), 3)
-    adc = tb.OneBitADC() if kind == "one-bit" else tb.UniformADC(2, input_power=60.0)
-    signs = adc(5 * randn(1, 3, 2, seed=1) @ operator.pilots + randn(1, 3, 6, seed=2))
-    draws = 5 * randn(400_000, 1, 2, seed=3)
-    noiseless = draws @ operator.pilots
-    weights = [adc.log_likelihood(row[None], noiseless).sum((1, 2)).softmax(0) for row in signs[0]]
-    expected = torch.stack(weights).to(draws) @ draws[:, 0]
-
-    sensing, one = Sensing(operator, adc, True, 1), torch.ones(1).double()
-    white = WhitePrior(sensing, PilotStep(sensing.spreading, True), exact=True)
-    found = white(Posterior.of(sensing, signs, one, 1.0), 25 * white.sent * one)
-    assert found.exact == 1
-    assert tb.nmse_db(found.channel[0] / 2**0.5, expected) < -22
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from torchbms.cli.capture_flags import add_reading, corrected, read
 from torchbms.cli.options import add_device, add_options, whole
 from torchbms.cli.parallel_blocks import BLOCK, estimate_blocks
 from torchbms.diagnostics.hardware.report import Report, report
-from torchbms.diagnostics.hardware.trial import Trials
+from torchbms.diagnostics.hardware.trial import Captures
 from torchbms.files.capture import Capture
 from torchbms.files.output import ARRAY_SUFFIXES, check_output
 from torchbms.files.results import write_result
@@ -214,8 +214,8 @@ def _mean_energy(capture: Capture, num_paths: int | None) -> float | None:
     """L paths have |H|² = L in the paper, and 4 in our other files. The samples say which."""
     if not isinstance(num_paths, int) or num_paths == USUAL_ENERGY or num_paths < 1:
         return None
-    trials, middle = Trials(capture.signs, capture.snr_db), math.sqrt(USUAL_ENERGY * num_paths)
-    shown = trials.implied_energy(capture.operator, capture.adc, middle)
+    captures = Captures(capture.operator, capture.adc, capture.signs, capture.snr_db)
+    shown = captures.implied_energy(middle := math.sqrt(USUAL_ENERGY * num_paths))
     towards_paths = math.log(shown / middle) / math.log(num_paths / middle)
     return num_paths if towards_paths > 0.1 else USUAL_ENERGY
 

@@ -5,14 +5,13 @@ noise of a matched filter, it filters by `F = (I + ratio G)⁻¹`.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbms._linalg import Map, factorize, invert
-from torchbms._tensors import mean_power, power, probes
+from torchbms._linalg import factorize, invert
+from torchbms._tensors import mean_power, probes
 from torchbms.ep.messages import Denoised, Message
 from torchbms.physics.measurement import Measurement
 from torchbms.physics.spreading import Spreading
@@ -23,12 +22,11 @@ _MOST_RATIO, _MOST_FINAL_RATIO = 1e4, 3e5
 
 
 class Filtered(NamedTuple):
-    """`F X`, the mean diagonals `[B]` of F and of `G F`, and F in the form that made them."""
+    """`F X`, and the mean diagonals `[B]` of F and of `G F`."""
 
     values: Tensor
     kept: Tensor
     gain: Tensor
-    form: Tensor
 
 
 class LinearStep:
@@ -60,13 +58,16 @@ class LinearStep:
         """The channel in noise that counts as white."""
         if self.orthogonal:
             return matched
-        values, kept, gain, _ = self.innovation(matched, extrinsic)
+        values, kept, gain = self._innovation(matched, extrinsic)
         mean = extrinsic.mean + values / gain[:, None, None]
         return Message(mean, matched.variance * kept / gain)
 
     def to_samples(self, matched: Message, extrinsic: Message) -> Denoised:
         """The posterior of the noiseless samples."""
-        ratio, filtered = extrinsic.variance / matched.variance, self.innovation(matched, extrinsic)
+        ratio, filtered = (
+            extrinsic.variance / matched.variance,
+            self._innovation(matched, extrinsic),
+        )
         channel = extrinsic.mean + ratio[:, None, None] * filtered.values
         return Denoised(self.measurement(channel), (1 - filtered.kept) * self.unknowns_per_sample)
 
@@ -76,7 +77,7 @@ class LinearStep:
         filtered = self._filtered(matched.mean, ratio)
         return filtered.values * ratio[:, None, None], filtered.kept
 
-    def innovation(self, matched: Message, extrinsic: Message) -> Filtered:
+    def _innovation(self, matched: Message, extrinsic: Message) -> Filtered:
         """What the prior's message leaves of the matched samples, filtered."""
         ratio = self._limited(extrinsic.variance / matched.variance, _MOST_RATIO)
         return self._filtered(matched.mean - self._gram(extrinsic.mean), ratio)
@@ -95,7 +96,7 @@ class LinearStep:
             (solved[:, 1:] * other.conj()).real.mean((1, 2, 3))
             for other in (self.probes, self._gram(self.probes))
         )
-        return Filtered(solved[:, 0], kept, gain, ratio)
+        return Filtered(solved[:, 0], kept, gain)
 
 
 class PilotStep(LinearStep):
@@ -112,25 +113,17 @@ class PilotStep(LinearStep):
                 energies, self.modes = torch.linalg.eigh(self.gram)
                 self.energies = energies.clamp(min=0)
 
-    def gain_along(self, transform: Map) -> Callable[[Filtered], Tensor]:
-        """What gives the diagonal of `G F` in the bases `[B, copies, C]` that rows transform to."""
-        if self.modes is not None:
-            in_cells = power(transform(self.modes.mH[None]))[0]
-            return lambda filtered: (filtered.form * self.energies @ in_cells).transpose(0, 1)
-        beams, dot = transform(self.identity[None]), torch.linalg.vecdot
-        return lambda filtered: dot(beams, transform(self.gram @ filtered.form), dim=2).real
-
     def _gram(self, x: Tensor) -> Tensor:
         return x if self.orthogonal else x @ self.gram
 
     def _filtered(self, x: Tensor, ratio: Tensor) -> Filtered:
         if self.orthogonal:
             kept = 1 / (1 + ratio)
-            return Filtered(x * kept[:, None, None], kept, kept, kept)
+            return Filtered(x * kept[:, None, None], kept, kept)
         if self.modes is not None:
             gains = 1 / (1 + ratio[:, None] * self.energies)
             values = (x @ self.modes * gains[:, None]) @ self.modes.mH
-            return Filtered(values, gains.mean(1), (gains * self.energies).mean(1), gains)
+            return Filtered(values, gains.mean(1), (gains * self.energies).mean(1))
         inverse = invert(factorize(self.identity + ratio[:, None, None] * self.gram))
         kept, gain = inverse.diagonal(0, 1, 2).real, (inverse * self.gram.mT).real.sum(2)
-        return Filtered(x @ inverse, kept.mean(1), gain.mean(1), inverse)
+        return Filtered(x @ inverse, kept.mean(1), gain.mean(1))

@@ -20,14 +20,12 @@ class Rest(NamedTuple):
 
     Attributes:
         noisy: The rest in white noise.
-        sharpness: Each transmit cell's precision over the mean, `[B, copies, 1, C]`, if unequal.
         paths: The channel of the paths.
         context: What the maps do not show, `[B, NUM_CONTEXT]`.
         directions: Of the paths, `[B, K, D]`.
     """
 
     noisy: Message
-    sharpness: Tensor | None
     paths: Tensor
     context: Tensor
     directions: Tensor
@@ -86,10 +84,7 @@ class MapNetwork:
         channel = rough + frame.synthesize(second * frame.analyze(rest.noisy.mean - rough))
         missed = (1 - first) * (1 - second)
         # A gain that rises with its cell's power follows the input by more than its own value.
-        share = (1 - missed) * (1 + missed * 8 * (logits[2] - 2).sigmoid())
-        if rest.sharpness is not None:
-            share = share / rest.sharpness.clamp(min=1)
-        share = share.mean((1, 2, 3))
+        share = ((1 - missed) * (1 + missed * 8 * (logits[2] - 2).sigmoid())).mean((1, 2, 3))
         # Power that is still left is white, or a sign that the noise is larger than was thought.
         noisy, noise = rest.noisy.mean, 2 * rest.noisy.variance * channel[0].numel()
         excess = softplus((energy(noisy) - energy(channel)) / noise - 1 - share, beta=20)
@@ -109,7 +104,6 @@ class MapNetwork:
         """Powers over the noise: of the rest, plain and tapered, and of what the paths add."""
         frame, (noisy, variance) = self.frame, rest.noisy
         precision = 1 / (2 * variance[:, None, None, None])
-        precision = precision if rest.sharpness is None else precision * rest.sharpness
         plain = power(x) * precision
         tapered, whole = (
             (power(frame.analyze(channel, tapered=True)) * precision).log1p()

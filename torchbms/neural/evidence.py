@@ -11,14 +11,12 @@ from torch import Tensor
 
 from torchbms._tensors import as_real, energy, power, untracked
 from torchbms.diagnostics.leftovers import FitTests, Leftovers
-from torchbms.ep.adc_step import pseudo_noise, pseudo_samples_of
-from torchbms.ep.amplitude import PowerPrior, energy_per_snr
+from torchbms.ep.adc_step import pseudo_noise
+from torchbms.ep.amplitude import PowerPrior, energy_per_snr, first_samples
 from torchbms.ep.angle_frame import AngleFrame
-from torchbms.ep.messages import Message
 from torchbms.ep.row_space import RowSpace
 from torchbms.neural.layers import Layers, LayerState
 from torchbms.neural.sparse_estimate import SparsePrior
-from torchbms.neural.white_estimate import White, WhitePrior
 from torchbms.physics.probit import Likelihood
 from torchbms.physics.simulation import USUAL_PATHS
 from torchbms.physics.users import Users
@@ -48,6 +46,7 @@ class Evidence(NamedTuple):
         claims: What the layers forecast, how sure they are, and the paths' own error, `[B, 3]`.
         searched: Whether there is a sparse estimate, `[B]`.
         leftovers: Of the layers' cavity.
+        nats: Its log-likelihood, `[B]`.
     """
 
     gram: Tensor
@@ -59,6 +58,7 @@ class Evidence(NamedTuple):
     claims: Tensor
     searched: Tensor
     leftovers: Leftovers
+    nats: Tensor
 
 
 class Estimates(NamedTuple):
@@ -67,7 +67,6 @@ class Estimates(NamedTuple):
     channels: Tensor
     hidden: Tensor | None
     expected: Tensor
-    white: White
 
     def grams(self) -> tuple[Tensor, Tensor]:
         """Of the channels, and of their hidden parts."""
@@ -89,7 +88,7 @@ class Candidates:
         self.expected_paths, self.thorough = layers.options.expected_paths, thorough
         self.tests = FitTests(sensing.operator, sensing.adc, sensing.may_sync)
         self.space, explain = self.tests.space, layers.explain
-        self.white = WhitePrior(sensing, explain.pilot_step, thorough)
+        self.step = explain.pilot_step
         self.sparse = SparsePrior(sensing, explain.selection(0))
         self.system = _system_facts(sensing, self.space, explain.network.frame)
 
@@ -111,13 +110,14 @@ class Candidates:
         sharp = operator.channel(operator.paths(rays.gains * state.shrinkage, rays.directions))
         diffuse = energy(state.channel - sharp) / size
         per_path = expected / (posterior.amplitude**2 * (self.expected_paths or USUAL_PATHS))
-        white = self.white(posterior, snr)
+        # The LMMSE estimate of independent entries assumes no structure, so it is the fallback.
+        variance = snr * operator.length / (self.step.energy * operator.num_columns)
+        white, nmse = self.step.lmmse(self.step.matched(first_samples(posterior, snr)), variance)
         wanted = _may_be_sparse(state, diffuse) if self.thorough else None
         sparse = self.sparse(posterior._replace(prior_variance=per_path), state.channel, wanted)
-        own = self._consistent(state.channel, pseudo_samples_of(terms, cavity))
-        channels = torch.stack([own, white.channel, sparse.channel], 1)
+        channels = torch.stack([state.channel, white, sparse.channel], 1)
         hidden = None if self.space.is_orthogonal else self.space.hidden(channels)
-        estimates = Estimates(channels, hidden, expected, white)
+        estimates = Estimates(channels, hidden, expected)
 
         of_amplitude, total = state.amplitude_variance(), 2 * cavity.mean[0].numel()
         noise = pseudo_noise(terms, cavity)
@@ -136,7 +136,7 @@ class Candidates:
             state.nats.amax(1).clamp(min=0).log1p() / 3 - 1,
             state.converged.to(snr),
             (terms.value / total).clamp(min=-4) * posterior.sensing.adc.blind_to_power * 3,
-            white.exact,
+            torch.zeros_like(snr),
             sparse.num_paths.log1p(),
             sparse.excess.clamp(-3, 10).asinh(),
             (sparse.merit - terms.value).div(10).asinh() * sparse.searched / 3,
@@ -151,25 +151,12 @@ class Candidates:
             facts=torch.cat([self.system.expand(len(snr), -1), torch.stack(facts, 1)], 1),
             distance=distance,
             pull=prior.precision(distance) * of_amplitude,
-            nmse=torch.stack([cavity.variance / implied, white.nmse], 1).clamp(1e-9, 1),
+            nmse=torch.stack([cavity.variance / implied, nmse], 1).clamp(1e-9, 1),
             claims=torch.stack(claims, 1),
             searched=sparse.searched > 0,
             leftovers=left,
+            nats=terms.value.detach(),
         )
-
-    def _consistent(self, channel: Tensor, samples: Message) -> Tensor:
-        """With what the samples still show beyond their noise.
-
-        The layers stop once their whole error settles. Where that lies in directions that the
-        pilots barely light, such as a guard band, the others may not have settled yet.
-        """
-        if self.space.is_orthogonal:
-            return channel
-        step = self.white.step
-        left = samples._replace(mean=samples.mean - step.measurement(channel))
-        count = self.space.rank * channel.shape[1]
-        excess = self.space.inside(left.mean) / (2 * count) - left.variance * (1 + 2 / count.sqrt())
-        return channel + step.lmmse(step.matched(left), excess.clamp(min=0) / step.energy)[0]
 
 
 def _may_be_sparse(state: LayerState, diffuse: Tensor) -> Tensor:

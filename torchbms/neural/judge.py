@@ -14,7 +14,7 @@ from torch.nn.functional import pad, softplus
 from torchbms._batching import map_tensors
 from torchbms.diagnostics.goodness_of_fit import FitJudge
 from torchbms.diagnostics.leftovers import NUM_CONDITIONS
-from torchbms.neural.evidence import ALIASED, BLIND, NUM_FACTS, UNLIT, Evidence
+from torchbms.neural.evidence import ALIASED, BLIND, NUM_FACTS, Evidence
 from torchbms.solvers.remarks import TESTS
 
 _NUM_INPUTS = NUM_FACTS + 20
@@ -24,7 +24,7 @@ SIZES = {
     "forecast": (_NUM_INPUTS + 10, 64, 3),
     "envelope": (NUM_CONDITIONS, 48, 2 * len(TESTS)),
 }
-_MOST_HIDDEN, _MOST_ENTRIES, _TINY = 3.0, 4096, 1e-12
+_MOST_ENTRIES, _TINY = 4096, 1e-12
 
 
 class Blend(NamedTuple):
@@ -82,7 +82,7 @@ class Judge(FitJudge):
         spread = (evidence.nmse.amin(1) + held * evidence.distance.tanh() ** 2).clamp(max=1).sqrt()
         spread = spread * min(1, _MOST_ENTRIES / num_entries) ** 0.5
         overall = (3 * torch.tanh(scale / 3) * spread).exp()
-        kept = (3 - dropped).sigmoid()[:, None] * _plausible(evidence)
+        kept = (3 - dropped).sigmoid()[:, None].expand(-1, 3)
         log_error = 2 * error + evidence.nmse.amin(1).log()
         return Blend(shares * factors * overall[:, None], 1 - kept, amplitude, log_error)
 
@@ -101,14 +101,6 @@ class Judge(FitJudge):
         claimed = (4 * claims[:, 0] - 4).exp() + (evidence.facts[:, ALIASED] / 2) ** 2
         centre = centre + claimed.clamp(max=1).log().lerp(evidence.nmse[:, 1].log(), white)
         return torch.stack([centre, centre - softplus(below), centre + softplus(above)], 1)
-
-
-def _plausible(evidence: Evidence) -> Tensor:
-    """The factors `[B, 3]` that keep each hidden part within a few times its usual share."""
-    hidden = evidence.hidden_gram.diagonal(0, 1, 2)
-    lit, unlit = evidence.gram.diagonal(0, 1, 2) - hidden, evidence.facts[:, UNLIT, None] / 2
-    most = _MOST_HIDDEN * lit.clamp(min=0) * (unlit / (1 - unlit)).clamp(min=0.1)
-    return ((most + _TINY) / (hidden + _TINY)).clamp(max=1).sqrt()
 
 
 def _inputs(evidence: Evidence) -> Tensor:

@@ -246,7 +246,7 @@ class NeuralBMS(Estimator):
 
     def _solve(self, review: Reviewer, posterior: Posterior) -> Estimate:
         fields = review(posterior)._asdict()
-        (rays, errors, _), _ = fields.pop("found"), fields.pop("suspect")
+        (rays, errors, _), *_ = map(fields.pop, ("found", "suspect", "nats"))
         slots = self.num_paths or max(_SLOTS, review.schedule.full.options.max_paths)
         return make_estimate(
             self.operator, rays.gains, rays.directions, errors=errors, num_slots=slots, **fields

@@ -25,7 +25,6 @@ from torchbms.solvers.posterior import Posterior, Sensing
 
 _FIT_FALSE_ALARMS = 0.8  # generous, because the network weighs each path afterwards
 _BAND_WEIGHT = 0.05
-_LEAST_SHARPNESS = 0.5  # directions that the pilots light less than this are not boosted further
 
 
 class LayerOptions(NamedTuple):
@@ -118,9 +117,8 @@ class Explainer:
         self.unquantized = sensing.unquantized()
         self.network = MapNetwork(weights.network, sensing.operator)
         self.pilot_step = step = PilotStep(sensing.spreading, sensing.may_sync)
-        cells, rate = self.network.frame.analyze_columns, options.false_alarm_rate
-        self.gains = None if step.orthogonal else step.gain_along(cells)
-        self.threshold = detection_threshold(sensing, max(rate, _FIT_FALSE_ALARMS))
+        rate = max(options.false_alarm_rate, _FIT_FALSE_ALARMS)
+        self.threshold = detection_threshold(sensing, rate)
         self.searched = sensing.despread() if step.orthogonal else self.unquantized
         with untracked():
             self.bands = sensing.shared("bands", partial(Bands, sensing, LEAST_ETA, options.widths))
@@ -135,8 +133,8 @@ class Explainer:
         sent = (paths.rx * paths.rays.gains[:, None]) @ step.measurement.forward(paths.tx.mH)
         left = samples.minus(sent)
         rest = matched.minus(paths.channel) if matched else step.matched(left)
-        noisy, sharpness = self._levelled(rest, known.extrinsic)
-        found = self._denoise(noisy, sharpness, layer, known, total, paths, left)
+        noisy = step.to_unknowns(rest, known.extrinsic)
+        found = self._denoise(noisy, layer, known, total, paths, left)
         extrinsic = found.extrinsic(noisy)
         # What their weights take off the paths is part of what those leave.
         signal = step.to_samples(rest, extrinsic.minus(paths.channel - found.kept))
@@ -144,35 +142,13 @@ class Explainer:
         cavity = Denoised(signal.mean + sent, share).extrinsic(samples)
         return Fit(cavity, extrinsic, found.rays, found.kept + found.mean, found)
 
-    def _levelled(self, matched: Message, extrinsic: Message) -> tuple[Message, Tensor | None]:
-        """The channel with its noise levelled over the cells, and their precision over the mean."""
-        if self.gains is None:
-            return matched, None
-        filtered, frame = self.pilot_step.innovation(matched, extrinsic), self.network.frame
-        gains = self.gains(filtered)
-        gain = gains.mean((1, 2))
-        innovation = filtered.values / gain[:, None, None]
-        noise = matched.variance * filtered.kept / gain
-        sharpness = (gains / gain[:, None, None]).clamp(min=_LEAST_SHARPNESS)[:, :, None]
-        excess = frame.synthesize(frame.analyze(innovation) * (1 - 1 / sharpness))
-        return Message(extrinsic.mean + innovation - excess, noise), sharpness
-
     def _denoise(
-        self,
-        noisy: Message,
-        sharpness: Tensor | None,
-        layer: int,
-        known: Known,
-        total: Tensor,
-        paths: _Fitted,
-        left: Message,
+        self, noisy: Message, layer: int, known: Known, total: Tensor, paths: _Fitted, left: Message
     ) -> Explained:
         """The prior of what the paths leave; it also weighs them and counts their unknowns."""
         sensing, rays = self.unquantized, paths.rays
         context = context_features(sensing, known.cavity, known.log_amplitude, left, noisy, rays)
-        denoised = self.network(
-            layer, Rest(noisy, sharpness, paths.channel, context, rays.directions)
-        )
+        denoised = self.network(layer, Rest(noisy, paths.channel, context, rays.directions))
         per_path = context[..., None].expand(-1, -1, rays.used.shape[1])
         around = torch.cat([denoised.around_paths, per_path], 1)
         shrinkage = self._shrinkage(layer, around, paths.evidence, total, paths.overlap())

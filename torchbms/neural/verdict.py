@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 
 from torchbms._batching import choose, update
 from torchbms._tensors import energy, power
+from torchbms.diagnostics.acceptance import is_earned
 from torchbms.ep.adc_step import cavity_likelihood
-from torchbms.ep.messages import Denoised, Message
 from torchbms.neural.evidence import SATURATION, Candidates, Estimates, Evidence
 from torchbms.neural.judge import Blend, Judge
 from torchbms.neural.layer_schedule import LayerSchedule
@@ -19,10 +19,8 @@ from torchbms.neural.rejection import Rejection
 from torchbms.neural.reported_paths import Found, SharpPaths
 from torchbms.physics.users import Users
 from torchbms.priors.interference import SATURATED
-from torchbms.priors.site import SitePrior
 from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.remarks import is_shared
-from torchbms.solvers.remarks import shared as shared_sigmas
 
 _LEAST_USER_NMSE = 1e-3  # what may be wrong of a user although its pilot is its own
 _MOST_GROWTH = 10.0  # of |H|²; beyond it, channel and streams have grown to cancel each other
@@ -30,9 +28,10 @@ _MOST_SATURATION = math.log(SATURATED) / 3
 
 
 class Verdict(NamedTuple):
-    """In the units of H. The fields are those of an `Estimate`, except for two.
+    """In the units of H. The fields are those of an `Estimate`, except for three.
 
-    `found` has the paths, and `suspect` says where to look for interference.
+    `found` has the paths, `suspect` says where to look for interference, and `nats` is the
+    log-likelihood of the cavity.
     """
 
     channel: Tensor
@@ -47,6 +46,7 @@ class Verdict(NamedTuple):
     num_interferers: Tensor
     interference: Tensor
     suspect: Tensor
+    nats: Tensor
 
 
 class Reviewer(NamedTuple):
@@ -80,8 +80,7 @@ class Reviewer(NamedTuple):
         verdict = self._verdict(posterior.beside(joint.cavity), joint.layers)
         usual, most, is_echo = self.rejection.hidden(posterior, joint)
         count, of_users = joint.streams.number(), verdict.expected_user_nmse
-        stands = (count > 0) & ~is_echo
-        stands &= shared_sigmas(verdict.leftovers) < shared_sigmas(plain.leftovers)
+        stands = (count > 0) & ~is_echo & is_earned((verdict.nats - plain.nats)[:, None])
         if (num_paths := self.schedule.full.options.expected_paths) is not None:
             usual_size = energy(plain.channel).maximum(num_paths * posterior.prior_variance)
             stands &= energy(verdict.channel) < _MOST_GROWTH * usual_size
@@ -98,13 +97,9 @@ class Reviewer(NamedTuple):
     def _verdict(self, posterior: Posterior, state: LayerState) -> Verdict:
         _, found, estimates, evidence = self.examined(posterior, state)
         blend = self.judge.blend(evidence, state.channel[0].numel())
-        if (site := self.schedule.full.weights.site) is None:
-            channel = _blended(estimates, blend)
-        else:  # the judge knows nothing of a site
+        if self.schedule.full.weights.site is not None:  # the judge knows nothing of a site
             blend = blend.faded(state.generic)
-            channel = _at_site(site, _blended(estimates, blend), estimates, 1 - state.generic)
-
-        left = evidence.leftovers
+        channel, left = _blended(estimates, blend), evidence.leftovers
         (misfit, sigmas), forecast = self.judge.fit(left), self.judge.forecast(evidence, blend)
         # What disturbs the samples outside the pilots' row space has entered the estimate too.
         absorbed = (misfit - 1) / (left.snr + misfit)
@@ -125,6 +120,7 @@ class Reviewer(NamedTuple):
             leftovers=sigmas,
             num_interferers=torch.zeros_like(state.iterations),
             interference=torch.zeros_like(misfit),
+            nats=evidence.nats,
             suspect=is_shared(sigmas) & (evidence.facts[:, SATURATION] < _MOST_SATURATION),
         )
 
@@ -149,17 +145,6 @@ class Reviewer(NamedTuple):
         errors = own * parts / parts.sum(1, keepdim=True)
         errors = errors + (error - own) * rest / rest.sum(1, keepdim=True)
         return errors / (errors + sizes)
-
-
-def _at_site(site: SitePrior, channel: Tensor, estimates: Estimates, trust: Tensor) -> Tensor:
-    """Where the layers overrate the samples, the site's prior cleans the white estimate instead."""
-    white, nmse = estimates.white, estimates.white.nmse.clamp(1e-9, 0.99)
-    found = Denoised(white.channel, 1 - nmse)
-    variance = estimates.expected / (2 * channel[0].numel())
-    noisy = Message(white.channel / (1 - nmse)[:, None, None], variance * nmse / (1 - nmse))
-    cleaned = site(noisy, found, estimates.expected, torch.zeros_like(nmse)).mean
-    weight = (1 - (white.linear_nmse / nmse).square()).clamp(min=0) * trust
-    return channel + weight[:, None, None] * (cleaned - channel)
 
 
 def _blended(estimates: Estimates, blend: Blend) -> Tensor:

@@ -17,6 +17,7 @@ class ImpairedADC(ADC):
         offsets: Complex `[M]` in noise units; minus these are the chains' thresholds.
     """
 
+    adc: ADC
     working: Tensor
     offsets: Tensor | None
 
@@ -27,6 +28,13 @@ class ImpairedADC(ADC):
         self.register_buffer(
             "offsets", None if offsets is None else as_real(offsets)[:, None].clone()
         )
+
+    @staticmethod
+    def behind(adc: ADC, working: Tensor, offsets: Tensor | None = None) -> "ImpairedADC":
+        """The same, but around an ADC that only masks, it takes over that mask."""
+        if isinstance(adc, ImpairedADC) and adc.offsets is None:
+            working, adc = working & adc.working[:, 0], adc.adc
+        return ImpairedADC(adc, working, offsets)
 
     @property
     def blind_to_power(self) -> bool:

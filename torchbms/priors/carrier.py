@@ -8,10 +8,9 @@ from torch import Tensor
 
 from torchbms._tensors import phasor, power
 from torchbms.physics.frame import Frame
+from torchbms.priors.offset_search import OffsetSearch, block_times
 
 _MOST_CYCLES, _MOST_CYCLES_PER_SYMBOL = 2.0, 1 / 8  # QAM repeats after a quarter of a turn
-_CANDIDATES = 65
-_USUAL_CYCLES, _TAIL = 0.05, 1.5  # the width and the exponent of a Student prior
 _PILOT_NATS = 3.0  # beyond these, the pilots' evidence grows only by its logarithm
 _PHASE_STD = 0.12  # radians
 
@@ -22,12 +21,8 @@ class Carriers:
     def __init__(self, frame: Frame) -> None:
         self.frame, pilots = frame, frame.pilots.detach()
         like, count = pilots.real, frame.num_symbols
-        steps = torch.arange(count, device=like.device).to(like)
-        self.times = (steps - (count - 1) / 2) / count
-        most = min(_MOST_CYCLES, _MOST_CYCLES_PER_SYMBOL * count)
-        cycles = torch.linspace(-most, most, _CANDIDATES, dtype=like.dtype, device=like.device)
-        self.candidates = 2 * math.pi * cycles
-        self.log_prior = -_TAIL * (cycles / _USUAL_CYCLES).square().log1p()
+        self.search = OffsetSearch(min(_MOST_CYCLES, _MOST_CYCLES_PER_SYMBOL * count), 32, like)
+        self.times, self.candidates = block_times(count, like), 2 * math.pi * self.search.cycles
         self.deviations = torch.linspace(-3, 3, 13, dtype=like.dtype, device=like.device)
         self.pilot_energy = power(frame.pilots).sum(2)
 
@@ -43,13 +38,12 @@ class Carriers:
     def leakage(self, phases: Tensor, symbols: Tensor) -> Tensor:
         """What the turn within each OFDM symbol adds to `[B, K, S, U]`."""
         frame = self.frame
-        within = torch.arange(frame.fft_size, device=phases.device).to(phases)
-        within = (within - (frame.fft_size - 1) / 2) / frame.length
+        within = block_times(frame.fft_size, phases) * (frame.fft_size / frame.length)
         change = phasor(phases[:, None, :, 1:] * within) - 1
         return frame.to_grid(frame.to_time(symbols.movedim(1, -1)) * change).movedim(-1, 1)
 
     def pilot_evidence(self, correlations: Tensor) -> Tensor:
-        """The nats `[B, U, candidates]` of each turn, with its prior.
+        """The nats `[B, U, candidates]` of each turn.
 
         `correlations` `[B, U, P, P]` are those of the whitened responses in the pilot symbols.
         """
@@ -58,11 +52,11 @@ class Carriers:
         nats = (turns.conj() * (correlations @ turns)).sum(2).real
         # Users that share pilots leak into each other, so the data must be able to overrule this.
         behind = nats.amax(2, keepdim=True) - nats
-        return self.log_prior - _PILOT_NATS * (behind / _PILOT_NATS).log1p()
+        return -_PILOT_NATS * (behind / _PILOT_NATS).log1p()
 
     def best(self, evidence: Tensor, phases: Tensor) -> Tensor:
         """The phases with the likeliest turn."""
-        return self._turned(phases, self.candidates[evidence.argmax(-1, keepdim=True)])[:, :, 0]
+        return self._turned(phases, 2 * math.pi * self.search.best(evidence)[..., None])[:, :, 0]
 
     def data_evidence(self, phases: Tensor, log_likelihood: Callable[[Tensor], Tensor]) -> Tensor:
         """The nats that the data add to each turn, given `log_likelihood(phases)` `[B, S, U]`.

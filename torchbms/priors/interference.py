@@ -89,7 +89,7 @@ class InterferencePrior:
 
     def __init__(self, space: RowSpace, num_chains: int) -> None:
         self.space, self.num_chains, self.length = space, num_chains, space.spreading.length
-        self.spare = round(float(space.spare) * self.length)
+        self.spare = round(float(space.spare.detach()) * self.length)
 
     @property
     def has_room(self) -> bool:

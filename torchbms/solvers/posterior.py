@@ -203,15 +203,12 @@ class Posterior(NamedTuple):
 
     def likelihood(self, signal: Tensor, noise: Tensor | None = None) -> Likelihood:
         """The log-likelihood `[B]`, complex score `[B, M, T]` and curvature `[B, M, T, 2]`."""
-        return summed(self.terms(as_real(signal), noise))
-
-    def terms(self, parts: Tensor, noise: Tensor | None = None) -> Likelihood:
-        """The same for each reading, of a real signal `[B, M, T, 2]`."""
+        parts = as_real(signal)
         if self.interference is not None:
             mean, variance = self.interference
             parts = parts + as_real(mean)
             noise = (variance[:, None, None, None] + (1 if noise is None else noise**2)).sqrt()
-        return self.sensing.adc.likelihood(parts, self.readings, noise)
+        return summed(self.sensing.adc.likelihood(parts, self.readings, noise))
 
     def silent_likelihood(self, noise: Tensor | None = None) -> Likelihood:
         """That of `silence`, which signs give without any special function."""

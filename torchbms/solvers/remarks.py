@@ -50,14 +50,9 @@ class MisfitWarning(UserWarning):
     """The samples contradict the stated pilots, arrays or ADC."""
 
 
-def shared(sigmas: Tensor) -> Tensor:
-    """The worst of the tests that a signal on many antennas raises, `[B]`."""
-    return sigmas[:, :_NUM_SHARED].amax(1)
-
-
 def is_shared(sigmas: Tensor) -> Tensor:
-    """Whether that calls for a search for interference, `[B]`."""
-    return shared(sigmas) > ALLOWED_SIGMAS
+    """Whether a test that a signal on many antennas raises calls for a search for it, `[B]`."""
+    return sigmas[:, :_NUM_SHARED].amax(1) > ALLOWED_SIGMAS
 
 
 def excess(sigmas: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbms.files.checkpoint import load_pretrained, newest
-from torchbms.files.stored_hardware import describe_hardware, own_parts
+from torchbms.files.stored_hardware import describe_hardware
 from torchbms.files.variables import FileError, first_bytes
 from torchbms.solvers.base import Estimator
 from torchbms.training.flags import Recipe
@@ -60,9 +60,7 @@ def check_same_estimator(
 
 
 def _differences(checkpoint: Path, built: Estimator) -> list[str]:
-    own = own_parts(built.operator, built.adc)
-    again: dict[str, Any] = {name: getattr(built, name) for name in own}
-    stored = load_pretrained(checkpoint, **again)
+    stored = load_pretrained(checkpoint)
     if type(stored) is not type(built):
         return ["estimator.method"]
     changed = [

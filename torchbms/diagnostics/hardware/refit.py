@@ -1,16 +1,14 @@
 """Unknowns of the hardware, fitted between the layers to their leave-one-out likelihood."""
 
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
-import torch
 from torch import Tensor
 
 from torchbms._tensors import power
-from torchbms.diagnostics.hardware.trial import Trials
+from torchbms.diagnostics.hardware.trial import Captures
 from torchbms.ep.adc_step import cavity_likelihood
 from torchbms.neural.layers import Layers, LayerState
-from torchbms.physics.adc import ADC
-from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.posterior import Posterior
 
@@ -18,7 +16,7 @@ from torchbms.solvers.posterior import Posterior
 OVERSTEP = 1.3
 _SCORED_LAYERS = 3
 
-Self = TypeVar("Self", bound="Unknowns")
+Values = TypeVar("Values")
 
 
 class Seen(NamedTuple):
@@ -28,43 +26,40 @@ class Seen(NamedTuple):
     state: LayerState
     terms: Likelihood
 
-    def pilot_step(self, change: Tensor) -> Tensor:
-        """The complex multiple `[N]` of each row of `change` that the samples add to the pilots."""
+    def pilot_step(self, change: Tensor, count: int) -> Tensor:
+        """The complex multiple of `change` that the samples add to the pilots: per row, or one."""
         operator, channel = self.posterior.sensing.operator, self.state.channel
         pull = channel.conj() * operator.with_pilots(change).spreading().adjoint(self.terms.score)
         weight = power(channel) * self.terms.curvature.mean((1, 2, 3))[:, None, None]
-        pull, weight = (x.sum((0, 1)).view(operator.num_tx, -1).sum(1) for x in (pull, weight))
-        return OVERSTEP * pull / (weight * power(change).sum(1) + 1)
+        weight = weight * power(change).sum(1).repeat_interleave(operator.num_taps)
+        pull, weight = (x.sum((0, 1)).view(count, -1).sum(1) for x in (pull, weight))
+        return OVERSTEP * pull / (weight + 1)
 
 
-class Unknowns(Protocol):
-    """A description of the hardware that the samples can improve."""
+def refitted(
+    values: Values,
+    described: Callable[[Values], Captures],
+    improved: Callable[[Values, Seen], tuple[Values, LayerState]],
+    num_steps: int,
+) -> Values:
+    """Step the `values` after each layer but the first, whose cavity is too rough.
 
-    def hardware(self) -> tuple[MIMOOperator, ADC]:
-        """As the layers take it."""
-
-    def improved(self: Self, seen: Seen) -> tuple[Self, LayerState]:
-        """After one step, and the state to go on from."""
-
-
-@torch.no_grad()
-def refitted(unknowns: Self, trials: Trials, num_steps: int) -> Self:
-    """With a step after each layer but the first, whose cavity is too rough."""
-    state = _layer(0, *trials.layers(*unknowns.hardware()), None).state
+    `described` gives the hardware that they stand for. `improved` takes the step, and also returns
+    the state to go on from.
+    """
+    state = _layer(0, *described(values).layers(), None).state
     for layer in range(1, num_steps + 1):
-        seen = _layer(layer, *trials.layers(*unknowns.hardware()), state)
-        unknowns, state = unknowns.improved(seen)
-    return unknowns
+        values, state = improved(values, _layer(layer, *described(values).layers(), state))
+    return values
 
 
-@torch.no_grad()
-def nats(operator: MIMOOperator, adc: ADC, trials: Trials) -> Tensor:
-    """How well the layers then predict each capture's samples from one another, `[K]`."""
-    layers, posterior = trials.layers(operator, adc)
-    seen = _layer(0, layers, posterior, None)
-    for layer in range(1, _SCORED_LAYERS):
-        seen = _layer(layer, layers, posterior, seen.state)
-    return seen.terms.value
+def nats(captures: Captures) -> Tensor:
+    """How well the layers predict each capture's samples from one another, `[K]`."""
+    layers, posterior = captures.layers()
+    state = layers.init(posterior)
+    for layer in range(_SCORED_LAYERS):
+        state = layers.step(layer, posterior, state)
+    return cavity_likelihood(posterior, state.cavity).value
 
 
 def _layer(number: int, layers: Layers, posterior: Posterior, state: LayerState | None) -> Seen:

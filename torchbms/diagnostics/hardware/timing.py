@@ -1,15 +1,17 @@
 """When the pilots arrive: a window that is early, late or too short, and chains out of step."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from scipy.special import gammaincinv
 from torch import Tensor
 
 from torchbms._tensors import energy, power
-from torchbms.diagnostics.hardware.alignment import clearly_positive
-from torchbms.diagnostics.hardware.trial import SPOILED
-from torchbms.ep.row_space import RowSpace
+from torchbms.diagnostics.acceptance import clearly_positive
+from torchbms.diagnostics.hardware.alignment import Alignment
+from torchbms.diagnostics.hardware.impairment import SPOILED, Correction
+from torchbms.diagnostics.hardware.trial import Captures
 from torchbms.physics.operator import MIMOOperator
 
 _MOST_LAGS, _MOST_ENTRIES = 64, 2**20
@@ -24,10 +26,11 @@ def delayed(operator: MIMOOperator, lag: int) -> Tensor:
 
 
 class Timing:
-    """For linearised samples `[K, M, T]`. A lag counts from the start of the window."""
+    """A lag counts from the start of the window."""
 
-    def __init__(self, operator: MIMOOperator, space: RowSpace, samples: Tensor) -> None:
-        self.operator, self.space = operator, space
+    def __init__(self, alignment: Alignment) -> None:
+        operator, samples = alignment.captures.operator, alignment.samples
+        self.operator, self.space = operator, alignment.captures.space
         self.spectra = torch.fft.fft(_symbols(operator, operator.pilots))
         period, rows = self.spectra.shape[2], samples.flatten(0, 1)
         most = max(16, _MOST_ENTRIES // (operator.num_tx * period))
@@ -78,32 +81,41 @@ class Timing:
         return power(torch.fft.ifft(products)).sum((0, 1))
 
 
-def skewed_chains(operator: MIMOOperator, samples: Tensor) -> list[tuple[int, int]]:
-    """Each chain whose taps lie later than those of the one before, and by how many samples.
+def short_window(captures: Captures) -> Iterator[Correction]:
+    """Pilots that arrive outside the window."""
+    if echoes := Timing(Alignment(captures)).echoes():
+        first, last = min(echoes[0], 0), max(echoes[1], captures.operator.num_taps - 1)
+        span = (
+            f"at delays from {first} to {last} samples" if first else f"up to {last} samples late"
+        )
+        cause = "the channel has more taps than stated, or the timing is off; give --num-taps"
+        yield Correction(f"the samples follow the pilots {span}, {SPOILED}: {cause}", unknowns=None)
+
+
+def skewed_chains(captures: Captures) -> Iterator[Correction]:
+    """Chains whose taps lie later than those of the one before.
 
     The samples still fit, as those of another channel. But neighbouring antennas see the same
     delays in every real one, so several different captures give it away.
     """
+    operator, samples = captures.operator, captures.linear.mean
     most = min(_MOST_SKEW, (operator.num_taps - 1) // 2)
-    if len(samples) < 4 or not most or operator.num_chains < 2:
-        return []
+    if len(samples) < 4 or not most or operator.num_chains < 2 or captures.is_static:
+        return
     taps = power(operator.taps(operator.spreading().adjoint(samples))).sum(2)
     taps = torch.nn.functional.normalize(taps - taps.mean(2, keepdim=True), dim=2)
     shifts = range(-most, most + 1)
     matches = torch.stack([(taps[:, :-1].roll(k, 2) * taps[:, 1:]).sum(2) for k in shifts])
     gains = matches - matches[most]
     means, best = gains.mean(1).max(0)
-    return [
-        (chain + 1, shifts[best[chain]])
+    places = [
+        f"chain {chain + 1} lies {shifts[best[chain]]:+d} samples from chain {chain}"
         for chain in (means > _LEAST_SKEW_GAIN).nonzero().flatten().tolist()
         if clearly_positive(gains[best[chain], :, chain], _SKEW_CONFIDENCE)
     ]
-
-
-def skew_note(skews: list[tuple[int, int]]) -> str:
-    """The note on them."""
-    places = [f"chain {chain} lies {lag:+d} samples from chain {chain - 1}" for chain, lag in skews]
-    return f"the receive chains are out of step, {SPOILED}; align them: {', '.join(places)}"
+    if places:
+        note = f"the receive chains are out of step, {SPOILED}; align them: {', '.join(places)}"
+        yield Correction(note, unknowns=None)
 
 
 def _symbols(operator: MIMOOperator, rows: Tensor) -> Tensor:

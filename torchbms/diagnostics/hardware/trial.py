@@ -1,17 +1,19 @@
-"""Try descriptions of the hardware on a few captures."""
+"""Captures under one description of their hardware, and what the default estimator makes of it."""
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchbms import _checks
-from torchbms._tensors import energy
+from torchbms._tensors import energy, power
 from torchbms.ep.adc_step import pseudo_samples
 from torchbms.ep.amplitude import PowerPrior, first_cavity
 from torchbms.ep.messages import Message
+from torchbms.ep.row_space import RowSpace
 from torchbms.neural.layers import Layers
 from torchbms.neural.neural_bms import NeuralBMS, scheduled
 from torchbms.physics.adc import ADC
@@ -21,74 +23,82 @@ from torchbms.solvers.posterior import Posterior, Sensing
 from torchbms.solvers.remarks import MisfitWarning, excess
 from torchbms.solvers.solution import Estimate
 
-#: In a note, it marks a fault that is named but not corrected.
-SPOILED = "so the estimate is wrong"
 _MOST_CAPTURES = 12
-_RIDGE = 0.2  # keeps the directions that the pilots barely light from drowning the others
 
 
-class Trials(NamedTuple):
-    """Samples `[K, M, T]`, and their SNR `[K]` if it is known."""
+@dataclass(frozen=True, eq=False)
+class Captures:
+    """What an impairment is given.
 
+    Attributes:
+        operator: The arrays and pilots, with the corrections so far.
+        adc: Likewise.
+        signs: Samples `[K, R, T]`, spread over the file.
+        snr_db: `[K]`, if known.
+    """
+
+    operator: MIMOOperator
+    adc: ADC
     signs: Tensor
     snr_db: Tensor | None
 
-    @torch.no_grad()
-    def estimate(
-        self, operator: MIMOOperator, adc: ADC, expected: float = USUAL_ENERGY
-    ) -> Estimate:
-        """The default one for channels of this mean |H|². It may well not fit.
-
-        It rejects no interference, as that would also absorb what a wrong correction leaves.
-        """
-        options: dict[str, Any] = {
-            "prior_variance": expected / USUAL_ENERGY,
-            "reject_interference": False,
-        }
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MisfitWarning)
-            return NeuralBMS(operator, adc=adc, **options)(*self)
-
-    def layers(self, operator: MIMOOperator, adc: ADC) -> tuple[Layers, Posterior]:
-        """Those of the default estimator, and the samples as they take them."""
-        schedule, posterior = scheduled(NeuralBMS(operator, adc=adc, draft=False), *self)
-        return schedule.full, posterior
-
-    def linearised(self, operator: MIMOOperator, adc: ADC) -> Message:
+    @cached_property
+    def linear(self) -> Message:
         """The samples of any ADC as an unbiased, noisy view of the signal."""
-        sensing = Sensing(operator.oversampled(1), adc, may_sync=True, fit_steps=0)
+        sensing = Sensing(self.operator.oversampled(1), self.adc, may_sync=True, fit_steps=0)
         amplitude = _checks.amplitude(0.0 if self.snr_db is None else self.snr_db, self.signs)
         posterior = Posterior.of(sensing, self.signs, amplitude, 1.0)
         prior = PowerPrior.of(posterior, None if self.snr_db is None else USUAL_PATHS)
         return pseudo_samples(posterior, first_cavity(posterior, prior))
 
-    def in_white_noise(self, operator: MIMOOperator, adc: ADC) -> tuple[Tensor, Tensor]:
-        """Linear estimates of the channels, and the power of the noise in an entry, `[K]`."""
-        samples, spreading = self.linearised(operator, adc), operator.spreading()
-        sent = spreading.column_energy()
-        channels, noise = spreading.adjoint(samples.mean) / sent, 2 * samples.variance / sent
-        if spreading.is_orthogonal(1e-3):
-            return channels, noise
-        gram = spreading.gram() / sent
-        filtered = torch.linalg.inv(gram + _RIDGE * torch.eye(len(gram)).to(gram))
-        return channels @ filtered, noise * (filtered @ gram @ filtered).diagonal().real.mean()
+    @cached_property
+    def space(self) -> RowSpace:
+        """That of the pilots."""
+        return RowSpace(self.operator)
 
-    def rows(self, which: slice | Tensor) -> "Trials":
-        """Some of the captures."""
-        return Trials(self.signs[which], None if self.snr_db is None else self.snr_db[which])
+    @cached_property
+    def is_static(self) -> bool:
+        """Whether successive captures see much the same channel, and so are not independent."""
+        linear = self.linear.mean
+        varying = linear - linear.mean(2, keepdim=True) * (linear.shape[2] > 1)
+        unit = torch.nn.functional.normalize(varying.flatten(1), dim=1)
+        overlaps = power(torch.linalg.vecdot(unit[1:], unit[:-1])) * unit.shape[1]
+        return len(overlaps) > 0 and bool(overlaps.median() > 5)
 
-    def misfit(self, operator: MIMOOperator, adc: ADC) -> float:
+    def rows(self, which: slice | Tensor) -> "Captures":
+        """Some of them."""
+        snr_db = None if self.snr_db is None else self.snr_db[which]
+        return replace(self, signs=self.signs[which], snr_db=snr_db)
+
+    def layers(self) -> tuple[Layers, Posterior]:
+        """Those of the default estimator, and the samples as they take them."""
+        estimator = NeuralBMS(self.operator, adc=self.adc, draft=False)
+        schedule, posterior = scheduled(estimator, self.signs, self.snr_db)
+        return schedule.full, posterior
+
+    def misfit(self) -> float:
         """The worst test of fit over its limit."""
-        leftovers = self._few().estimate(operator, adc).leftovers
+        leftovers = self._estimate(USUAL_ENERGY).leftovers
         assert leftovers is not None
         return float(excess(leftovers).max())
 
-    def implied_energy(self, operator: MIMOOperator, adc: ADC, expected: float) -> float:
+    def implied_energy(self, expected: float) -> float:
         """The mean |H|² that the samples show; where they do not, about the `expected` one."""
-        estimate = self._few().estimate(operator, adc, expected)
+        estimate = self._estimate(expected)
         assert estimate.expected_nmse is not None
         missed = estimate.expected_nmse.clamp(max=1)
         return float((energy(estimate.channel) + expected * missed).mean())
 
-    def _few(self) -> "Trials":
-        return self.rows(slice(None, None, math.ceil(len(self.signs) / _MOST_CAPTURES)))
+    @torch.no_grad()
+    def _estimate(self, expected: float) -> Estimate:
+        """Of a few. Rejecting interference would also absorb what a wrong correction leaves."""
+        few = self.rows(slice(None, None, math.ceil(len(self.signs) / _MOST_CAPTURES)))
+        estimator = NeuralBMS(
+            self.operator,
+            adc=self.adc,
+            prior_variance=expected / USUAL_ENERGY,
+            reject_interference=False,
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", MisfitWarning)
+            return estimator(few.signs, few.snr_db)

@@ -72,7 +72,7 @@ class Tracker:
         """
         carriers, known = self.symbols.carriers, self.scattering.start(variance)
         phases = variance.new_zeros(*variance.shape, 2)
-        evidence = carriers.log_prior.expand(*variance.shape, -1)
+        evidence = variance.new_zeros(*variance.shape, len(carriers.candidates))
         # Until the users are apart, each would learn the others' paths as its own.
         known = self._on_pilots(known, samples, whitener, phases, learn=False)
         if len(self.frame.pilot_symbols) > 1:
