@@ -88,17 +88,14 @@ def fingerprint(module: nn.Module) -> bytes:
         digest.update(f"{type(part).__qualname__}{plain}".encode())
         loose = (value for value in vars(part).values() if isinstance(value, Tensor))
         for tensor in (*part.parameters(recurse=False), *part.buffers(recurse=False), *loose):
-            digest.update(
-                tensor.detach()
-                .cpu()
-                .resolve_conj()
-                .flatten()
-                .contiguous()
-                .view(torch.uint8)
-                .numpy()
-                .tobytes()
-            )
+            digest.update(raw_bytes(tensor))
     return digest.digest()
+
+
+def raw_bytes(tensor: Tensor) -> bytes:
+    """Its values, of any dtype and on any device."""
+    values = tensor.detach().to_dense().cpu().resolve_conj().resolve_neg().contiguous()
+    return values.flatten().view(torch.uint8).numpy().tobytes()
 
 
 def probes(shape: tuple[int, ...], like: Tensor) -> Tensor:

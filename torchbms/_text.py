@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import yaml
@@ -75,3 +76,13 @@ def option(text: str) -> tuple[str, Any]:
     if not (key.strip() and equals and value.strip()):
         raise ValueError(f"'{text}' is not KEY=VALUE, such as num_layers=4")
     return key.strip().replace("-", "_").lower(), literal(value.strip())
+
+
+def print_table(
+    title: str, columns: Iterable[float], rows: Mapping[str, Iterable[float]], form: str = "7.2f"
+) -> None:
+    """Numbers in this `form`, under the values that head their `columns`."""
+    width = max(map(len, [title, *rows]))
+    print(title.ljust(width), *(f"{value:{form[0]}g}" for value in columns))
+    for label, cells in rows.items():
+        print(label.ljust(width), *(f"{cell:{form}}" for cell in cells))

@@ -8,6 +8,7 @@ import warnings
 import torch
 
 from torchbms._batching import concatenate
+from torchbms._text import print_table
 from torchbms.cli.options import add_device, add_options, add_simulation, simulation, whole
 from torchbms.files.checkpoint import learned_pilots, load_pretrained
 from torchbms.metrics.accuracy import nmse
@@ -73,9 +74,7 @@ def run(options: argparse.Namespace) -> None:
         )
         for label, errors in _errors(estimator, channel, signs, snr_db, options.device).items():
             rows.setdefault(label, []).append(float(10 * errors.mean().log10()))
-    print("SNR (dB)".ljust(24), *(f"{snr_db:7g}" for snr_db in study.values))
-    for label, cells in rows.items():
-        print(label.ljust(24), *(f"{cell:7.2f}" for cell in cells))
+    print_table("SNR (dB)".ljust(24), study.values, rows)
 
 
 def _errors(

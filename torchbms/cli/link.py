@@ -4,6 +4,7 @@ import argparse
 import os
 from pathlib import Path
 
+from torchbms._text import print_table
 from torchbms.channels.models import MODELS
 from torchbms.cli.options import add_device, add_polarizations, array_size, whole
 from torchbms.cli.uplink_flags import add_uplink, uplink
@@ -62,11 +63,9 @@ def run(options: argparse.Namespace) -> None:
     if os.environ.get("RANK", "0") != "0":
         return
     field, labels = "bler" if system.coded else "ber", dict.fromkeys(r.receiver for r in rates)
-    heading = f"{field.upper()} by SNR in dB"
-    width = max(map(len, [*labels, heading]))
-    print(heading.ljust(width), *(f"{snr:8g}" for snr in dict.fromkeys(options.antenna_snr_db)))
-    for label in labels:
-        cells = (f"{getattr(rate, field):8.2g}" for rate in rates if rate.receiver == label)
-        print(label.ljust(width), *cells)
+    rows = {label: [getattr(r, field) for r in rates if r.receiver == label] for label in labels}
+    print_table(
+        f"{field.upper()} by SNR in dB", dict.fromkeys(options.antenna_snr_db), rows, "8.2g"
+    )
     figures = "figures bler and ber" if system.coded else "figure ber"
     print(f"Wrote errors.csv and the {figures} to {options.out}")

@@ -5,6 +5,7 @@ import math
 import os
 from pathlib import Path
 
+from torchbms._text import print_table
 from torchbms.cli.options import add_device, add_options, add_simulation, simulation, whole
 from torchbms.methods import METHODS
 
@@ -86,12 +87,6 @@ def run(options: argparse.Namespace) -> None:
     if os.environ.get("RANK", "0") != "0":
         return
     labels = dict.fromkeys(score.method for score in scores if not math.isnan(score.nmse_db))
-    heading = f"NMSE in dB by {options.axis}"
-    width = max(map(len, [*labels, heading]))
-    print(heading.ljust(width), *(f"{value:7g}" for value in study.values))
-    for label in labels:
-        print(
-            label.ljust(width),
-            *(f"{score.nmse_db:7.2f}" for score in scores if score.method == label),
-        )
+    rows = {label: [s.nmse_db for s in scores if s.method == label] for label in labels}
+    print_table(f"NMSE in dB by {options.axis}", study.values, rows)
     print(f"Wrote scores.csv and the figures nmse, rate and time to {options.out}")

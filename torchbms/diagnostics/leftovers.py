@@ -21,6 +21,7 @@ from torchbms.physics.adc import ADC
 from torchbms.physics.geometry import Array
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.probit import Likelihood
+from torchbms.solvers.shipped import inputs_of
 
 NUM_CONDITIONS = 16
 # How much more the cavity may err at the end of an axis of this length; on a shorter one, less.
@@ -82,8 +83,8 @@ class FitTests:
 
         # Without room there is no test, and rounding must not pass for one.
         room, spare = space.spare * length > 0.5, (space.spare * length).clamp(min=1)
-        outside, count = space.outside_coordinates(score), num_chains * spare
-        left = energy(space.outside_coordinates(samples)) / (2 * count)
+        outside, count = space.outside(score), num_chains * spare
+        left = energy(space.outside(samples)) / (2 * count)
         of_signal = _gram(signal)
         tests = [
             _Test(left / noise, count.rsqrt()).only(room),
@@ -95,25 +96,29 @@ class FitTests:
         ]
 
         snr, one = signal_power(cavity), torch.ones_like(cavity.variance)
-        conditions = [
-            math.log(num_chains) / 2 - 1.5,
-            math.log(length) / 2 - 1.5,
-            spare.log() / 2 - 1,
-            room,
-            space.spare * 2 - 1,
-            self.blind_to_power,
-            noise.log().clamp(max=12) / 3,
-            noise.log().clamp(max=1),
-            cavity.variance.log().clamp(-6, 12) / 4,
-            snr.log().clamp(-6, 14) / 4,
-            (cavity.variance / snr).log().clamp(min=-10) / 3 + 1,
-            prior.distance(snr).clamp(-5, 0) * prior.is_stated / 2,
-            *(_unevenness(x) for x in (expected, expected.sum(1), expected.sum(2))),
-            (energy(of_signal) / (energy(signal).square() + _TINY)).clamp(min=1e-2).log() / 2 + 1,
-        ]
-        columns = (*zip(*tests, strict=True), conditions)
-        ratios, deviations, known = (torch.stack([one * x for x in xs], 1) for xs in columns)
-        return Leftovers(ratios, deviations, known, snr / noise)
+        concentration = energy(of_signal) / (energy(signal).square() + _TINY)
+        conditions: dict[str, Tensor | float] = {
+            "chains": math.log(num_chains) / 2 - 1.5,
+            "length": math.log(length) / 2 - 1.5,
+            "spare_times": spare.log() / 2 - 1,
+            "has_room": room,
+            "spare_share": space.spare * 2 - 1,
+            "blind_to_power": self.blind_to_power,
+            "pseudo_noise": noise.log().clamp(max=12) / 3,
+            "slight_pseudo_noise": noise.log().clamp(max=1),
+            "cavity_variance": cavity.variance.log().clamp(-6, 12) / 4,
+            "snr": snr.log().clamp(-6, 14) / 4,
+            "cavity_nmse": (cavity.variance / snr).log().clamp(min=-10) / 3 + 1,
+            "below_stated": prior.distance(snr).clamp(-5, 0) * prior.is_stated / 2,
+            "uneven_samples": _unevenness(expected),
+            "uneven_times": _unevenness(expected.sum(1)),
+            "uneven_chains": _unevenness(expected.sum(2)),
+            "concentration": concentration.clamp(min=1e-2).log() / 2 + 1,
+        }
+        ratios, deviations = (
+            torch.stack([one * x for x in xs], 1) for xs in zip(*tests, strict=True)
+        )
+        return Leftovers(ratios, deviations, inputs_of("conditions", conditions), snr / noise)
 
 
 def _surplus(

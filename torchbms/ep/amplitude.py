@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import as_real, mean_power
-from torchbms.ep.adc_step import Observed, cavity_likelihood, pseudo_samples_of
+from torchbms.ep.adc_step import Observed, cavity_likelihood
 from torchbms.ep.messages import Message, along
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.posterior import Posterior, Sensing
@@ -85,12 +85,6 @@ def first_cavity(posterior: Posterior, prior: PowerPrior) -> Message:
     if not posterior.sensing.adc.blind_to_power:
         best = likeliest_power(posterior, prior, Message(silence, best))
     return Message(silence, best)
-
-
-def first_samples(posterior: Posterior, snr: Tensor) -> Message:
-    """The pseudo-samples of a cavity of zero mean and this variance `[B]`."""
-    terms = posterior.silent_likelihood((1 + snr).sqrt()[:, None, None, None])
-    return pseudo_samples_of(terms, Message(posterior.silence(), snr))
 
 
 def likeliest_power(observed: Observed, prior: PowerPrior, guess: Message) -> Tensor:

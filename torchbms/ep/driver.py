@@ -8,48 +8,16 @@ A method proposes new messages from these three. The driver damps them, fits the
 amplitude, and repeats until each sample stops.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchbms._batching import run_steps
 from torchbms.ep.amplitude import AmplitudeFit, Gain
-from torchbms.ep.messages import Denoised, Message
-
-Signal = TypeVar("Signal", covariant=True)
-Found = TypeVar("Found", bound=Denoised)
-
-
-class Linear(Protocol[Signal]):
-    """The LMMSE step of a measurement. `extrinsic` is the prior's latest message."""
-
-    def to_unknowns(self, samples: Message, extrinsic: Message) -> Message:
-        """What the samples say about each unknown, given the prior's view of the others."""
-
-    def to_samples(self, samples: Message, extrinsic: Message) -> Signal:
-        """The posterior of the noiseless samples: a `Denoised`, or what gives one."""
-
-
-def exchange(
-    samples: Message,
-    extrinsic: Message,
-    linear: Linear[Signal],
-    prior: Callable[[Message], Found],
-    kappa: Tensor | None = None,
-) -> tuple[Signal, Message, Found]:
-    """From pseudo-samples to the prior and back; `kappa` `[B]` damps its message on the way.
-
-    Returns the posterior of the noiseless samples, the prior's new message, and its result.
-    """
-    noisy = linear.to_unknowns(samples, extrinsic)
-    found = prior(noisy)
-    new = found.extrinsic(noisy)
-    new = new if kappa is None else extrinsic.towards(new, kappa)
-    return linear.to_samples(samples, new), new, found
+from torchbms.ep.messages import Message
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,9 +11,8 @@ from torch import Tensor
 
 from torchbms._tensors import power
 from torchbms.experiments.plots import PATH_MARKER, save_figure
+from torchbms.physics.geometry import Axis
 from torchbms.physics.operator import AnyPaths, MIMOOperator
-
-_RANGE_DB = 35
 
 # One channel `[M, N]` between half-wavelength ULAs, and the paths to mark on it.
 Panel = tuple[Tensor, AnyPaths | None]
@@ -29,7 +28,11 @@ def plot_angle_maps(
         maps = [power(operator.angle_map(channel)).cpu() for channel, _ in row.values()]
         maps = [size.view(len(size), *operator.tx_grid, -1).amax(2) for size in maps]
         for axes, (title, (_, paths)), size in zip(cells, row.items(), maps, strict=True):
-            _draw(axes, size / maps[0].max(), paths)
+            draw_map(axes, size / maps[0].max(), operator.axes)
+            axes.set(aspect="equal", xticks=(-1, 0, 1), yticks=(-1, 0, 1))
+            if paths is not None:
+                places = operator.directions(paths)[paths.gain != 0].numpy(force=True)
+                axes.plot(places[:, 1], places[:, 0], clip_on=False, **PATH_MARKER)
             axes.set_title(title, fontsize=10)
     figure.supxlabel("sin(angle of departure)", fontsize=10)
     figure.supylabel("sin(angle of arrival)", fontsize=10)
@@ -39,17 +42,16 @@ def plot_angle_maps(
     save_figure(figure, path.with_suffix(""), [path.suffix[1:]])
 
 
-def _draw(axes: Axes, size: Tensor, paths: AnyPaths | None) -> None:
-    level = 10 * torch.fft.fftshift(size).clamp(min=1e-12).log10()
+def draw_map(axes: Axes, size: Tensor, shown: Sequence[Axis], centred: bool = True) -> None:
+    """Powers up to 1. The rows have zero in the middle, and the columns too if `centred`."""
+
+    def edges(axis: Axis, centred: bool) -> tuple[float, float]:
+        first = -(axis.cells // 2) if centred else 0
+        return (first - 0.5) * axis.step, (first + axis.cells - 0.5) * axis.step
+
+    level = 10 * torch.fft.fftshift(size, [0, 1] if centred else [0]).clamp(min=1e-12).log10()
+    extent = (*edges(shown[1], centred), *edges(shown[0], True))
     axes.imshow(
-        level.numpy(), origin="lower", extent=(-1, 1, -1, 1), vmin=-_RANGE_DB, vmax=0, cmap="Greys"
+        level.numpy(), "Greys", aspect="auto", vmin=-35, vmax=0, origin="lower", extent=extent
     )
-    if paths is not None:
-        used = paths.gain != 0
-        axes.plot(
-            paths.sin_aod[used].numpy(force=True),
-            paths.sin_aoa[used].numpy(force=True),
-            clip_on=False,
-            **PATH_MARKER,
-        )
-    axes.set(xlim=(-1, 1), ylim=(-1, 1), xticks=(-1, 0, 1), yticks=(-1, 0, 1))
+    axes.set(xlim=extent[:2], ylim=extent[2:])

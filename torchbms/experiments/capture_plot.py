@@ -3,16 +3,13 @@
 from pathlib import Path
 
 import torch
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchbms._tensors import power
+from torchbms.experiments.angle_map import draw_map
 from torchbms.experiments.plots import PATH_MARKER, save_figure
-from torchbms.physics.geometry import Axis
 from torchbms.physics.operator import AnyPaths, MIMOOperator
-
-_RANGE_DB = 30
 
 
 def plot_capture(
@@ -37,7 +34,7 @@ def plot_capture(
     ):
         peaks = size.movedim((row, across), (0, 1))[..., None].flatten(2).amax(2)
         centred = operator.axes[across].continuous and across == column
-        _draw_map(axes, peaks, (operator.axes[row], operator.axes[across]), centred)
+        draw_map(axes, peaks / peaks.max(), (operator.axes[row], operator.axes[across]), centred)
         axes.plot(*places[:, [across, row]].mT.numpy(), **PATH_MARKER, clip_on=False)
         axes.set(xlabel=label, ylabel="sin(angle of arrival)")
     maps[0].set_title(title, fontsize=10)
@@ -63,25 +60,3 @@ def plot_capture(
     antennas.set_title("All captures", fontsize=10)
     antennas.grid(color="0.9")
     save_figure(figure, path.with_suffix(""), [path.suffix[1:].lower()])
-
-
-def _draw_map(axes: Axes, size: Tensor, shown: tuple[Axis, Axis], centred: bool) -> None:
-    """The rows have zero in the middle, and the columns too if they are `centred`."""
-    size = torch.fft.fftshift(size, [0, 1] if centred else [0])
-    level = 10 * (size / size.max()).clamp(min=1e-12).log10()
-    extent = (*_edges(shown[1], centred), *_edges(shown[0], True))
-    axes.imshow(
-        level.numpy(),
-        origin="lower",
-        extent=extent,
-        aspect="auto",
-        vmin=-_RANGE_DB,
-        vmax=0,
-        cmap="Greys",
-    )
-    axes.set(xlim=extent[:2], ylim=extent[2:])
-
-
-def _edges(axis: Axis, centred: bool) -> tuple[float, float]:
-    first = -(axis.cells // 2) if centred else 0
-    return (first - 0.5) * axis.step, (first + axis.cells - 0.5) * axis.step

@@ -14,6 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbms._tensors import raw_bytes
+
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, torch.dtype, torch.device, Path)
 _OURS = Path(__file__).parent.parent
 _CACHES = ("_memo",)  # what our modules keep between calls
@@ -37,9 +39,7 @@ def _pieces(value: Any, seen: dict[int, Any]) -> Iterator[str | bytes]:
     if isinstance(value, _PLAIN):
         yield repr(value)
     elif isinstance(value, Tensor):
-        values = value.detach().to_dense().cpu().resolve_conj().resolve_neg().contiguous()
-        yield f"{values.dtype}{values.shape}"
-        yield values.flatten().view(torch.uint8).numpy().tobytes()
+        yield from (f"{value.dtype}{value.shape}", raw_bytes(value))
     elif id(value) not in seen:
         seen[id(value)] = value  # kept alive, or another object could get its id
         for part in _contents(value):

@@ -175,13 +175,13 @@ class Residual(NamedTuple):
 def propose(
     posterior: Posterior, residual: Residual, select: BandMaxima, count: int
 ) -> tuple[Rays, Tensor]:
-    """The best `count` band maxima of the evidence, placed between cells, and their evidence."""
+    """The best `count` band maxima of the evidence, and that evidence."""
     sensing = posterior.sensing
     energy = sensing.atom_energy + _LEAST_NOVELTY * sensing.atom_energy.mean()
     size = posterior.power_map(Posterior.back_project, residual.score)
     size = (size.unflatten(1, (-1, len(energy))) * energy.reciprocal()).flatten(1)
     cells, found = select.search(size.detach(), None, count)
-    directions = sensing.directions(cells) + _peak_offsets(sensing, size, cells)
+    directions = sensing.directions(cells)
     rays = Rays(torch.zeros_like(cells, dtype=residual.score.dtype), directions, found)
     gradient, own = residual.lone_expansion(posterior, rays)
     return rays._replace(gains=gradient / own), power(gradient) / (2 * own)
@@ -211,28 +211,6 @@ def trials(
     # they would all stay, as a needless three-way split, so the weaker ones wait.
     crowded = near(posterior, peaks, peaks, _CROWDED_BEAMWIDTHS).tril(-1).any(-1)
     return peaks.only(peaks.used & ~crowded)
-
-
-def _peak_offsets(sensing: Sensing, size: Tensor, cells: Tensor) -> Tensor:
-    """Where a parabola through each cell and its two neighbours peaks, per axis: `[B, C, D]`."""
-
-    def layout() -> list[Tensor]:
-        axes = sensing.operator.axes
-        counts = [axis.cells for axis in axes]
-        strides = [math.prod(counts[k + 1 :]) for k in range(len(axes))]
-        steps = [axis.step * axis.continuous for axis in axes]
-        rows = (cells, counts), (cells, strides), (size, steps)
-        return [torch.stack([like.new_full((), v) for v in row])[:, None] for like, row in rows]
-
-    counts, strides, steps = sensing.shared("layout", layout)
-    cells = cells[..., None, None]
-    position = cells // strides % counts
-    moved = (position + torch.arange(-1, 2, device=cells.device)) % counts
-    around = size.gather(1, (cells + (moved - position) * strides).flatten(1)).view_as(moved)
-    # The fourth root of the power is close to a parabola over a main lobe.
-    left, centre, right = (around + torch.finfo(size.dtype).tiny ** 0.5).pow(0.25).unbind(-1)
-    bend = (2 * centre - left - right).maximum(1e-3 * centre)
-    return ((right - left) / (2 * bend)).clamp(-0.5, 0.5) * steps[:, 0]
 
 
 class PathEvidence(NamedTuple):

@@ -13,6 +13,7 @@ from torchbms.pursuit.relaxation import band_penalty
 from torchbms.pursuit.selection import BandMaxima
 from torchbms.pursuit.support_fit import gated_ridge
 from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.shipped import inputs_of
 
 CANDIDATES = 12
 _NUM_LAYERS, _NUM_FEATURES, _HIDDEN = 2, 9, 16
@@ -107,20 +108,26 @@ class PathGates(nn.Module):
         sensing = posterior.sensing
         real = torch.sigmoid(excess) * rays.used
         expected = posterior.prior_variance * posterior.atom_curvature() / 2
-        # Checkpoints hold weights for exactly these features, in this order.
-        context = [
-            real.sum(1).log1p(),  # how many paths there are
-            (real * torch.sigmoid(3 - excess / threshold)).sum(1).log1p(),  # and how many are weak
-            ((real * nats).sum(1) / threshold).log1p() / 2,
-            (expected / threshold).log().clamp(-3, 6) / 2,
-            (residual.weight * sensing.atom_energy.mean() / sensing.atom_information).log(),
-        ]
-        features = [torch.tanh(excess / 4), (nats / threshold).log1p()]
+        weak = real * torch.sigmoid(3 - excess / threshold)
+        usual = sensing.atom_information / sensing.atom_energy.mean()
         # Angles that are uniform crowd their sines towards endfire.
-        for sines in sensing.operator.parts(sensing.operator.wrap(rays.directions))[:2]:
-            features.append(-(1.02 - sines.square().sum(-1).clamp(max=1)).log() / 2 - 0.3)
-        features += [value[:, None].expand_as(nats) for value in context]
-        hidden = torch.tanh(torch.stack([*features, torch.ones_like(nats)], -1) @ self.hidden.mT)
+        arrival, departure = (
+            -(1.02 - sines.square().sum(-1).clamp(max=1)).log() / 2 - 0.3
+            for sines in sensing.operator.parts(sensing.operator.wrap(rays.directions))[:2]
+        )
+        features: dict[str, Tensor | float] = {
+            "excess": torch.tanh(excess / 4),
+            "evidence": (nats / threshold).log1p(),
+            "endfire_arrival": arrival,
+            "endfire_departure": departure,
+            "num_paths": real.sum(1, keepdim=True).log1p(),
+            "num_weak": weak.sum(1, keepdim=True).log1p(),
+            "all_evidence": ((real * nats).sum(1, keepdim=True) / threshold).log1p() / 2,
+            "expected": (expected[:, None] / threshold).log().clamp(-3, 6) / 2,
+            "curvature": (residual.weight[:, None] / usual).log(),
+            "one": 1.0,
+        }
+        hidden = torch.tanh(inputs_of("gates", features) @ self.hidden.mT)
         # Odds grow exponentially with the evidence up to the threshold, then as a power of it.
         base = torch.where(excess < 0, excess, 3 * (excess.clamp(min=0) / 3).log1p()) / 2
         return base + hidden @ self.output + 2 * (nats / threshold).log1p() - 1.5

@@ -84,18 +84,8 @@ class GridlessBMS(Estimator):
         self._widths = fixed_widths(self._search_operator(), _ETA)
 
     def settings(self) -> dict[str, Any]:
-        names = (
-            "num_paths",
-            "false_alarm_rate",
-            "max_paths",
-            "max_rounds",
-            "fixed_depth",
-            "fit_steps",
-        )
-        return {name: getattr(self, name) for name in names} | {
-            "gates": self.gate_kind,
-            "prior_variance": None if self.learn_prior else self.prior_variance,
-        }
+        variance = None if self.learn_prior else self.prior_variance
+        return self._arguments(gates=self.gate_kind, prior_variance=variance)
 
     def learned(self) -> dict[str, Tensor]:
         return {} if self.gates is None else {"kappa": self.gates.kappa, "eta": self.gates.eta}

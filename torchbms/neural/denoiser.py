@@ -13,6 +13,7 @@ from torchbms.ep.angle_frame import AngleFrame
 from torchbms.ep.messages import Message
 from torchbms.neural.network import PriorNetwork
 from torchbms.physics.operator import MIMOOperator
+from torchbms.solvers.shipped import inputs_of
 
 
 class Rest(NamedTuple):
@@ -109,10 +110,10 @@ class MapNetwork:
             (power(frame.analyze(channel, tapered=True)) * precision).log1p()
             for channel in (noisy, noisy + rest.paths)
         )
-        maps = [
-            plain.log1p() - 0.6,
-            tapered - 0.6,
-            (whole - tapered) / 2,
-            plain.clamp(max=8) / 3 - 0.33,
-        ]
-        return frame.unfolded(torch.stack(maps))
+        maps = {
+            "plain": plain.log1p() - 0.6,
+            "tapered": tapered - 0.6,
+            "of_paths": (whole - tapered) / 2,
+            "linear": plain.clamp(max=8) / 3 - 0.33,
+        }
+        return frame.unfolded(inputs_of("maps", maps, 0))

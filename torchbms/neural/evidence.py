@@ -1,7 +1,4 @@
-"""Three estimates of a channel, and all that the judge is told about them.
-
-The shipped judge fits exactly these facts, in this order.
-"""
+"""Three estimates of a channel, and all that the judge is told about them."""
 
 import math
 from typing import NamedTuple
@@ -11,9 +8,10 @@ from torch import Tensor
 
 from torchbms._tensors import as_real, energy, power, untracked
 from torchbms.diagnostics.leftovers import FitTests, Leftovers
-from torchbms.ep.adc_step import pseudo_noise
-from torchbms.ep.amplitude import PowerPrior, energy_per_snr, first_samples
+from torchbms.ep.adc_step import pseudo_noise, pseudo_samples
+from torchbms.ep.amplitude import PowerPrior, energy_per_snr
 from torchbms.ep.angle_frame import AngleFrame
+from torchbms.ep.messages import Message
 from torchbms.ep.row_space import RowSpace
 from torchbms.neural.layers import Layers, LayerState
 from torchbms.neural.sparse_estimate import SparsePrior
@@ -21,12 +19,11 @@ from torchbms.physics.probit import Likelihood
 from torchbms.physics.simulation import USUAL_PATHS
 from torchbms.physics.users import Users
 from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.shipped import inputs_of
 
 NUM_FACTS = 26
-# Among them: whether the ADC is blind to power, twice the share that the pilots hide, twice the
-# root of that which they alias, whether a scale is expected, and a third of the log of the noise
-# of a pseudo-sample.
-BLIND, UNLIT, ALIASED, STATED, SATURATION = 5, 6, 7, 8, 10
+#: The places of some of them.
+BLIND, ALIASED, STATED, SATURATION = 5, 7, 8, 10
 _MOST_PROBES = 64
 # The share of diffuse power up to which paths alone are tried: below this many entries, and above.
 _SMALL, _MOST_DIFFUSE = 256, (0.3, 0.02)
@@ -90,7 +87,7 @@ class Candidates:
         self.space, explain = self.tests.space, layers.explain
         self.step = explain.pilot_step
         self.sparse = SparsePrior(sensing, explain.selection(0))
-        self.system = _system_facts(sensing, self.space, explain.network.frame)
+        self.aliased = _aliased(sensing, self.space, explain.network.frame)
 
     def __call__(
         self, posterior: Posterior, state: LayerState, terms: Likelihood, least_error: Tensor
@@ -112,7 +109,8 @@ class Candidates:
         per_path = expected / (posterior.amplitude**2 * (self.expected_paths or USUAL_PATHS))
         # The LMMSE estimate of independent entries assumes no structure, so it is the fallback.
         variance = snr * operator.length / (self.step.energy * operator.num_columns)
-        white, nmse = self.step.lmmse(self.step.matched(first_samples(posterior, snr)), variance)
+        samples = pseudo_samples(posterior, Message(posterior.silence(), snr))
+        white, nmse = self.step.lmmse(self.step.matched(samples), variance)
         wanted = _may_be_sparse(state, diffuse) if self.thorough else None
         sparse = self.sparse(posterior._replace(prior_variance=per_path), state.channel, wanted)
         channels = torch.stack([state.channel, white, sparse.channel], 1)
@@ -121,38 +119,47 @@ class Candidates:
 
         of_amplitude, total = state.amplitude_variance(), 2 * cavity.mean[0].numel()
         noise = pseudo_noise(terms, cavity)
-        facts = [
-            torch.full_like(snr, prior.is_stated),
-            snr.log().clamp(-8, 14) / 4,
-            noise.log().clamp(max=12) / 3,
-            noise.log().clamp(max=1),
-            (cavity.variance / noise).log().clamp(-8, 4) / 3,
-            (state.noise / noise).log().clamp(-1, 10) / 2,
-            (of_amplitude + 1e-6).log() / 4 + 1.5,
-            (state.gain_variance + 1e-6).log() / 4 + 1.5,
-            (diffuse + 1e-5).log() / 4 + 1,
-            state.shrinkage.sum(1).log1p() - 1,
-            torch.tanh(power(rays.gains * state.shrinkage).amax(1) / size),
-            state.nats.amax(1).clamp(min=0).log1p() / 3 - 1,
-            state.converged.to(snr),
-            (terms.value / total).clamp(min=-4) * posterior.sensing.adc.blind_to_power * 3,
-            torch.zeros_like(snr),
-            sparse.num_paths.log1p(),
-            sparse.excess.clamp(-3, 10).asinh(),
-            (sparse.merit - terms.value).div(10).asinh() * sparse.searched / 3,
-        ]
+        blind, stated = posterior.sensing.adc.blind_to_power, prior.is_stated
+        facts: dict[str, Tensor | float] = {
+            "antennas": math.log(min(operator.num_rx, 128)) / 2 - 1.5,
+            "columns": math.log(min(operator.num_columns, 256)) / 2 - 1,
+            "pilots_per_column": math.log(min(32, operator.length / operator.num_columns)) / 2,
+            "users": isinstance(operator.tx, Users),
+            "taps": operator.num_taps > 1,
+            "blind_to_power": blind,
+            "unlit": 2 * (1 - self.space.rank / operator.num_columns),
+            "aliased": 2 * (self.aliased + 1e-6).sqrt(),
+            "stated": stated,
+            "snr": snr.log().clamp(-8, 14) / 4,
+            "pseudo_noise": noise.log().clamp(max=12) / 3,
+            "slight_pseudo_noise": noise.log().clamp(max=1),
+            "cavity_variance": (cavity.variance / noise).log().clamp(-8, 4) / 3,
+            "diffuse_noise": (state.noise / noise).log().clamp(-1, 10) / 2,
+            "amplitude_variance": (of_amplitude + 1e-6).log() / 4 + 1.5,
+            "gain_variance": (state.gain_variance + 1e-6).log() / 4 + 1.5,
+            "diffuse_share": (diffuse + 1e-5).log() / 4 + 1,
+            "num_paths": state.shrinkage.sum(1).log1p() - 1,
+            "strongest_path": torch.tanh(power(rays.gains * state.shrinkage).amax(1) / size),
+            "evidence": state.nats.amax(1).clamp(min=0).log1p() / 3 - 1,
+            "converged": state.converged,
+            "nats_per_sign": (terms.value / total).clamp(min=-4) * blind * 3,
+            "unused": 0.0,
+            "sparse_paths": sparse.num_paths.log1p(),
+            "sparse_excess": sparse.excess.clamp(-3, 10).asinh(),
+            "sparse_lead": (sparse.merit - terms.value).div(10).asinh() * sparse.searched / 3,
+        }
         claimed, least = (
             (error / (error + size.detach()) + 1e-9).log() / 4 + 1
             for error in (state.error.maximum(least_error), least_error)
         )
-        claims = [claimed, 2 * state.error_spread - 1, least]
+        claims = {"nmse": claimed, "spread": 2 * state.error_spread - 1, "of_paths": least}
         return estimates, Evidence(
             *estimates.grams(),
-            facts=torch.cat([self.system.expand(len(snr), -1), torch.stack(facts, 1)], 1),
+            facts=inputs_of("facts", facts),
             distance=distance,
             pull=prior.precision(distance) * of_amplitude,
             nmse=torch.stack([cavity.variance / implied, nmse], 1).clamp(1e-9, 1),
-            claims=torch.stack(claims, 1),
+            claims=inputs_of("claims", claims),
             searched=sparse.searched > 0,
             leftovers=left,
             nats=terms.value.detach(),
@@ -167,21 +174,6 @@ def _may_be_sparse(state: LayerState, diffuse: Tensor) -> Tensor:
     if state.channel[0].numel() <= _SMALL:
         return diffuse < _MOST_DIFFUSE[0]
     return (diffuse < _MOST_DIFFUSE[1]) & ~state.is_draft & (state.shrinkage.sum(1) <= _MOST_PATHS)
-
-
-def _system_facts(sensing: Sensing, space: RowSpace, frame: AngleFrame) -> Tensor:
-    operator = sensing.operator
-    plain = [
-        math.log(min(operator.num_rx, 128)) / 2 - 1.5,
-        math.log(min(operator.num_columns, 256)) / 2 - 1,
-        math.log(min(32, operator.length / operator.num_columns)) / 2,
-        float(isinstance(operator.tx, Users)),
-        float(operator.num_taps > 1),
-        float(sensing.adc.blind_to_power),
-    ]
-    lit = space.rank / operator.num_columns
-    facts = [torch.full_like(lit, value) for value in plain]
-    return torch.stack([*facts, 2 * (1 - lit), 2 * (_aliased(sensing, space, frame) + 1e-6).sqrt()])
 
 
 def _aliased(sensing: Sensing, space: RowSpace, frame: AngleFrame) -> Tensor:

@@ -4,13 +4,11 @@ Saturated signs weigh only where the signal crosses zero, so some moves of the p
 mean curvature and others almost none. Pseudo-samples in white noise cannot stand for that.
 """
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
 from torchbms._batching import update
-from torchbms._linalg import conjugate_gradients, factorize, solve
+from torchbms._linalg import factorize, solve
 from torchbms._tensors import as_complex, as_real, energy, power
 from torchbms.ep.adc_step import cavity_likelihood, saturation
 from torchbms.ep.amplitude import OVERCONFIDENCE, PowerPrior, channel_energy, signal_power
@@ -27,7 +25,6 @@ _FEW_SAMPLES = 2048  # on which a second step overfits the signs
 # step changes the signal by at most a share of itself.
 _LEAST_WEIGHT, _LONGEST_STEP = 0.03, 0.6
 _LIFTED = 0.9  # the share of that floor that is lifted along the amplitude, which its prior holds
-_MOST_EXACT_SAMPLES, _PRODUCTS = 2**16, 3  # past so many, a few products cost less than the matrix
 _FAINTEST = 1e-3  # the least share of |H|² that a path's prior gives it
 _ONSET = 8  # the power of the saturation by which that prior is weighed
 
@@ -80,41 +77,16 @@ def _moved(
     ridge = Rays(torch.complex(ridge, ridge), 0 * rays.directions, rays.used).point()
     gradient = tangents.correlate(score) - precision * distance * growth - ridge * rays.point()
     of_priors = (precision * growth)[:, None] * growth[..., None] + torch.diag_embed(ridge)
-    white = tangents.white_gram()
-    if signal[0].numel() <= _MOST_EXACT_SAMPLES:
-        step = solve(factorize(damped(tangents.gram(weights) - lifted + of_priors)), gradient)
-    else:
-        step = _by_products(tangents, weights, white, (of_priors, lifted), gradient)
+    step = solve(factorize(damped(tangents.gram(weights) - lifted + of_priors)), gradient)
 
-    change = torch.linalg.vecdot(step, (white @ step[..., None])[..., 0])
+    change = torch.linalg.vecdot(step, (tangents.white_gram() @ step[..., None])[..., 0])
     limit = _LONGEST_STEP**2 * (energy(signal) + variance)
     return chart.move(rays, step * (1 + change / limit).rsqrt()[:, None])
-
-
-def _product(tangents: Tangents, weights: Tensor, step: Tensor) -> Tensor:
-    return tangents.correlate(as_complex(as_real(tangents.apply(step)) * weights))
 
 
 def _along_amplitude(tangents: Tangents, rays: Rays, weights: Tensor) -> Tensor:
     """The rank-one part of `tangents.gram(weights)` that resists a common factor on the gains."""
     growth = rays._replace(directions=torch.zeros_like(rays.directions)).point()
-    pull = _product(tangents, weights, growth)
+    pull = tangents.correlate(as_complex(as_real(tangents.apply(growth)) * weights))
     pull = pull * (torch.linalg.vecdot(pull, growth)[:, None] + 1e-12).rsqrt()
     return pull[:, None] * pull[..., None]
-
-
-def _by_products(
-    tangents: Tangents,
-    weights: Tensor,
-    white: Tensor,
-    added: tuple[Tensor, Tensor],
-    gradient: Tensor,
-) -> Tensor:
-    """The step by conjugate gradients, from the curvature of samples that all weigh alike."""
-    (of_priors, lifted), mean = added, weights.mean((1, 2, 3), keepdim=True)
-    even, uneven = damped(white * mean[..., 0] + of_priors), weights - mean
-
-    def product(step: Tensor) -> Tensor:
-        return _product(tangents, uneven, step) + ((even - lifted) @ step[..., None])[..., 0]
-
-    return conjugate_gradients(product, gradient, _PRODUCTS, partial(solve, factorize(even)))

@@ -31,10 +31,7 @@ class Forecast(nn.Module):
         """The likeliest squared error, and the standard deviation of its log, each `[B]`.
 
         Args:
-            parts: Energies that may be error, `[B, 7]`: the noise that the paths take up, that
-                which the diffuse part takes up, the power left unexplained, the posterior variance
-                of the paths, the network's own guess, the variance of the amplitude, and the last
-                layer's change.
+            parts: Energies that may be error, `[B, 7]`.
             energy: That of the estimate, `[B]`.
             summary: What the prior's network has seen, `[B, num_summary]`.
         """

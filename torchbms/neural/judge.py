@@ -16,6 +16,7 @@ from torchbms.diagnostics.goodness_of_fit import FitJudge
 from torchbms.diagnostics.leftovers import NUM_CONDITIONS
 from torchbms.neural.evidence import ALIASED, BLIND, NUM_FACTS, Evidence
 from torchbms.solvers.remarks import TESTS
+from torchbms.solvers.shipped import inputs_of
 
 _NUM_INPUTS = NUM_FACTS + 20
 #: Inputs, hidden units and outputs.
@@ -93,8 +94,13 @@ class Judge(FitJudge):
         evidence, blend = map_tensors(Tensor.detach, (evidence, blend))
         own = evidence.gram.diagonal(0, 1, 2).sqrt() * blend.weights
         shares, size = own / (own.sum(1, keepdim=True) + _TINY), blend.size(evidence)
-        others = torch.stack([blend.dropped[:, 0], blend.amplitude.log(), _log(size)], 1)
-        known = [shares, others, claims, evidence.distance[:, None].abs().sqrt()]
+        others = {"dropped": blend.dropped[:, 0], "gain": blend.amplitude.log(), "size": _log(size)}
+        known = [
+            shares,
+            inputs_of("blend", others),
+            claims,
+            evidence.distance[:, None].abs().sqrt(),
+        ]
         inputs = torch.cat([part.to(evidence.facts) for part in (_inputs(evidence), *known)], 1)
         centre, below, above = self._network("forecast", inputs).unbind(1)
         white = shares[:, 1].to(centre)
@@ -109,22 +115,26 @@ def _inputs(evidence: Evidence) -> Tensor:
     sizes, hidden = gram.diagonal(0, 1, 2) + _TINY, evidence.hidden_gram.diagonal(0, 1, 2)
     own, white = evidence.nmse.unbind(1)
 
-    def apart(a: int, b: int) -> list[Tensor]:
+    def apart(name: str, a: int, b: int) -> dict[str, Tensor]:
         angle = (1 - gram[:, a, b] ** 2 / (sizes[:, a] * sizes[:, b])).clamp(min=1e-10)
         length = (sizes[:, a] + sizes[:, b] - 2 * gram[:, a, b]).clamp(min=1e-10)
-        return [_log(angle), _log(angle / own), _log(length / white)]
+        ratios = {"angle": angle, "angle_over_error": angle / own, "distance": length / white}
+        return {f"{name}_{kind}": _log(ratio) for kind, ratio in ratios.items()}
 
-    of_sparse = [*apart(0, 2), *apart(1, 2), _log(sizes[:, 2]), hidden[:, 2] / sizes[:, 2]]
-    values = [
-        *apart(0, 1),
-        *(_log(value) for value in (sizes[:, 0], sizes[:, 1], own, white)),
-        hidden[:, 0] / sizes[:, 0],
-        evidence.distance.tanh(),
-        evidence.distance.clamp(-6, 6) / 2,
-        (sizes[:, 1] / (1.01 - white)).log().asinh(),
-        *(value * searched for value in (*of_sparse, torch.ones_like(own))),
-    ]
-    return torch.cat([evidence.facts, torch.stack([v.to(own) for v in values], 1)], 1)
+    of_sparse = apart("layers_sparse", 0, 2) | apart("white_sparse", 1, 2)
+    of_sparse |= {"sparse_size": _log(sizes[:, 2]), "sparse_hidden": hidden[:, 2] / sizes[:, 2]}
+    plain = {"size": sizes[:, 0], "white_size": sizes[:, 1], "nmse": own, "white_nmse": white}
+    values = {
+        **apart("layers_white", 0, 1),
+        **{name: _log(value) for name, value in plain.items()},
+        "hidden": hidden[:, 0] / sizes[:, 0],
+        "near_distance": evidence.distance.tanh(),
+        "far_distance": evidence.distance.clamp(-6, 6) / 2,
+        "white_excess": (sizes[:, 1] / (1.01 - white)).log().asinh(),
+        **{name: value * searched for name, value in of_sparse.items()},
+        "searched": searched,
+    }
+    return torch.cat([evidence.facts, inputs_of("estimates", values).to(own)], 1)
 
 
 def _log(ratio: Tensor) -> Tensor:

@@ -10,14 +10,7 @@ from torch.nn.functional import pad
 
 from torchbms._tensors import energy, power
 from torchbms.ep.adc_step import pseudo_samples
-from torchbms.ep.amplitude import (
-    AmplitudeFit,
-    Gain,
-    PowerPrior,
-    first_cavity,
-    first_samples,
-    signal_power,
-)
+from torchbms.ep.amplitude import AmplitudeFit, Gain, PowerPrior, first_cavity, signal_power
 from torchbms.ep.driver import Iterate, Propagation, Proposal
 from torchbms.ep.linear_step import ORTHOGONAL
 from torchbms.ep.messages import Message
@@ -27,6 +20,7 @@ from torchbms.neural.network import DRAFT, NUM_CONTEXT
 from torchbms.neural.paths_and_rest import Explainer, Known, LayerOptions
 from torchbms.neural.weights import Weights
 from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.shipped import inputs_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,11 +118,7 @@ class Layers(Propagation[Posterior, LayerState]):
 
     def propose(self, number: int, posterior: Posterior, state: LayerState) -> Proposal:
         """Pseudo-samples, the prior, and exact steps if the ADC saturates."""
-        prior = self.power(posterior)
-        if number == 0:
-            samples = first_samples(posterior, state.cavity.variance)
-        else:
-            samples = pseudo_samples(posterior, state.cavity)
+        prior, samples = self.power(posterior), pseudo_samples(posterior, state.cavity)
         log_amplitude = prior.distance(signal_power(state.cavity)) if prior.is_stated else None
         known = Known(state.cavity, state.extrinsic, state.rays, log_amplitude)
         fit, saturated = through_the_adc(
@@ -153,11 +143,9 @@ class Layers(Propagation[Posterior, LayerState]):
         factor, gain_variance = (gain.log * hidden * following).exp(), gain.variance * hidden
         channel, summary = channel * factor[:, None, None], explained.filtered.summary
         size, change = energy(channel), energy(channel - state.channel)
-        parts = [
-            explained.errors * factor[:, None] ** 2,
-            torch.stack([gain_variance * size, change], 1),
-        ]
-        error, error_spread = self.weights.forecast(torch.cat(parts, 1), size, summary)
+        more = inputs_of("more errors", {"amplitude": gain_variance * size, "change": change})
+        parts = torch.cat([explained.errors * factor[:, None] ** 2, more], 1)
+        error, error_spread = self.weights.forecast(parts, size, summary)
         padding = (0, self.options.max_paths - explained.nats.shape[1])
         return replace(
             state,

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -25,7 +24,7 @@ from torchbms.neural.paths_and_rest import LayerOptions
 from torchbms.neural.progress import Progress
 from torchbms.neural.rejection import Rejection
 from torchbms.neural.reported_paths import SharpPaths
-from torchbms.neural.verdict import Reviewer
+from torchbms.neural.verdict import SLOTS, Reviewer
 from torchbms.neural.weights import LEAST_ETA, Weights
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
@@ -39,9 +38,9 @@ from torchbms.solvers.gradients import tied
 from torchbms.solvers.posterior import Posterior, Sensing
 from torchbms.solvers.remarks import warn
 from torchbms.solvers.shipped import frozen, shipped_tensors, shipped_weights
-from torchbms.solvers.solution import Estimate, make_estimate
+from torchbms.solvers.solution import Estimate
 
-_FITTED_PATHS, _PATHS_PER_USER, _SLOTS = 16, 4, 64
+_FITTED_PATHS, _PATHS_PER_USER = 16, 4
 
 
 class Stage(NamedTuple):
@@ -157,22 +156,11 @@ class NeuralBMS(Estimator):
         return torch.stack([self.weights.eta(layer) for layer in range(self.num_layers)])
 
     def settings(self) -> dict[str, Any]:
-        names: tuple[str, ...] = (
-            "num_paths",
-            "num_layers",
-            "tolerance",
-            "max_paths",
-            "false_alarm_rate",
-            "fixed_depth",
-            "fit_steps",
-            "site",
-        )
-        names += ("reject_interference",) * (not self.reject_interference)
-        names += ("exact_gradients",) * self.exact_gradients + ("draft",) * self.draft
-        return {name: getattr(self, name) for name in names} | {
-            "pretrained": False,
-            "prior_variance": None if self.learn_prior else self.prior_variance,
-        }
+        variance = None if self.learn_prior else self.prior_variance
+        settings = self._arguments(pretrained=False, prior_variance=variance)
+        # The first release does not know these, so they are left out at their defaults.
+        later = {"reject_interference": True, "exact_gradients": False, "draft": False}
+        return {name: value for name, value in settings.items() if later.get(name, ()) != value}
 
     def learned(self) -> dict[str, Tensor]:
         return {"kappa": self.kappa, "eta": self.eta}
@@ -242,15 +230,7 @@ class NeuralBMS(Estimator):
         return Reviewer(schedule, sharp, candidates, self.judge, rejection)
 
     def _prepare(self, sensing: Sensing, known_snr: bool) -> Solver:
-        return partial(self._solve, self._reviewer(sensing, known_snr))
-
-    def _solve(self, review: Reviewer, posterior: Posterior) -> Estimate:
-        fields = review(posterior)._asdict()
-        (rays, errors, _), *_ = map(fields.pop, ("found", "suspect", "nats"))
-        slots = self.num_paths or max(_SLOTS, review.schedule.full.options.max_paths)
-        return make_estimate(
-            self.operator, rays.gains, rays.directions, errors=errors, num_slots=slots, **fields
-        )
+        return self._reviewer(sensing, known_snr).__call__
 
     def _network(self) -> Iterable[Tensor]:
         return self.weights.parameters()
@@ -284,7 +264,7 @@ def _usual_max_paths(operator: MIMOOperator) -> int:
     """A larger channel resolves more paths, and fitting them is less of its cost."""
     by_size = min(math.isqrt(operator.num_rx * operator.num_columns) // 10, 2 * _FITTED_PATHS)
     by_users = _PATHS_PER_USER * operator.num_tx * isinstance(operator.tx, Users)
-    return min(_SLOTS, max(_FITTED_PATHS, by_size, by_users))
+    return min(SLOTS, max(_FITTED_PATHS, by_size, by_users))
 
 
 def _stage(posterior: Posterior, state: LayerState) -> Stage:

@@ -22,6 +22,7 @@ from torchbms.pursuit.bands import Bands
 from torchbms.pursuit.relaxation import band_penalty
 from torchbms.pursuit.selection import BandMaxima
 from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.shipped import inputs_of
 
 _FIT_FALSE_ALARMS = 0.8  # generous, because the network weighs each path afterwards
 _BAND_WEIGHT = 0.05
@@ -166,13 +167,13 @@ class Explainer:
             denoised = denoised._replace(channel=blend.mean - kept, share=share)
             generic, unknowns = blend.other_weight, unknowns * blend.other_weight
 
-        errors = [
-            2 * noisy.variance * (unknowns + 1),
-            2 * noisy.variance * (denoised.share * kept[0].numel()),
-            denoised.unexplained,
-            torch.linalg.vecdot(power(rays.gains), shrinkage * (1 - shrinkage)),
-            denoised.error_map.sum((1, 2)),
-        ]
+        errors = {
+            "noise_in_paths": 2 * noisy.variance * (unknowns + 1),
+            "noise_in_rest": 2 * noisy.variance * (denoised.share * kept[0].numel()),
+            "unexplained": denoised.unexplained,
+            "doubtful_paths": torch.linalg.vecdot(power(rays.gains), shrinkage * (1 - shrinkage)),
+            "error_map": denoised.error_map.sum((1, 2)),
+        }
         over_noise = (mean_power(noisy.mean) / (2 * noisy.variance)).clamp(min=1)
         return Explained(
             denoised.channel,
@@ -184,7 +185,7 @@ class Explainer:
             unknowns=unknowns,
             nats=paths.evidence.nats() / over_noise[:, None],
             noise=left.variance * over_noise,
-            errors=torch.stack(errors, 1),
+            errors=inputs_of("errors", errors),
             filtered=denoised,
         )
 

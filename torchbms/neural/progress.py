@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchbms._tensors import energy, power
 from torchbms.neural.layers import LayerState
 from torchbms.neural.network import NUM_CONTEXT, Mix
+from torchbms.solvers.shipped import inputs_of
 
 NUM_INPUTS, _HIDDEN = NUM_CONTEXT + 15, 48
 LARGE = 4096  # entries of H; the context tells no larger ones apart
@@ -54,24 +55,24 @@ def progress_inputs(before: LayerState, after: LayerState, orthogonal: Tensor) -
     """What one layer has seen and done."""
     size, kept = energy(after.channel), after.shrinkage
     of_paths = power(after.rays.gains * kept)
-    ratios = [
-        after.change,
-        before.change,
-        after.diffuse_energy,
-        after.error / (after.error + size),
-        after.cavity.variance / before.cavity.variance,
-        after.gain_variance * size / after.error,
-        torch.where(kept > 0.5, of_paths, size[:, None]).amin(1) / after.error,
-    ]
-    others = [
-        2 * after.saturation - 1,
-        after.iterations.to(size).log(),
-        kept.sum(1).log1p() - 1,
-        (kept.sum(1) - before.shrinkage.sum(1)).asinh(),
-        after.rays.used.to(size).mean(1),
-        after.is_draft.to(size),
-        orthogonal.to(size).expand_as(size),
-        torch.full_like(size, math.log(min(max(after.channel[0].numel() / LARGE, 1), 16))),
-    ]
-    logs = (torch.stack(ratios, 1) + 1e-4).log().clamp(max=8) / 3
-    return torch.cat([after.context, logs, torch.stack(others, 1)], 1)
+    ratios = {
+        "change": after.change,
+        "last_change": before.change,
+        "diffuse_energy": after.diffuse_energy,
+        "nmse": after.error / (after.error + size),
+        "cavity_ratio": after.cavity.variance / before.cavity.variance,
+        "amplitude_error": after.gain_variance * size / after.error,
+        "weakest_path": torch.where(kept > 0.5, of_paths, size[:, None]).amin(1) / after.error,
+    }
+    others: dict[str, Tensor | float] = {
+        "saturation": 2 * after.saturation - 1,
+        "layers": after.iterations.to(size).log(),
+        "num_paths": kept.sum(1).log1p() - 1,
+        "new_paths": (kept.sum(1) - before.shrinkage.sum(1)).asinh(),
+        "slots_used": after.rays.used.to(size).mean(1),
+        "is_draft": after.is_draft,
+        "orthogonal": orthogonal,
+        "entries": math.log(min(max(after.channel[0].numel() / LARGE, 1), 16)),
+    }
+    logs = (inputs_of("progress ratios", ratios) + 1e-4).log().clamp(max=8) / 3
+    return torch.cat([after.context, logs, inputs_of("progress", others)], 1)

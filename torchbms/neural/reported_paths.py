@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchbms._batching import update
 from torchbms._linalg import factorize, invert
 from torchbms._tensors import power, untracked
 from torchbms.ep.adc_step import pseudo_samples
@@ -21,12 +19,10 @@ from torchbms.neural.layers import LayerState
 from torchbms.neural.paths_and_rest import Explainer
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.posterior import Posterior
-from torchbms.solvers.tangents import Tangents
 
 _NEW_PATHS_PER_ROUND = 4  # a cautious guess
 _AMPLITUDE_MARGIN = 2.5  # the amplitude errs by more than its fit claims
 _FEEDBACK, _MOST_SHARE = 7.0, 0.055  # measured on noise, on arrays of 8 to 32 antennas
-_NEARLY_LINEAR = 0.3  # the saturation below which all samples count alike in an error
 _LEAST_SHARE = 0.6  # of the paths' expected squared error; most errors lie below their mean
 
 
@@ -41,17 +37,6 @@ class Found(NamedTuple):
     errors: Tensor
     least_error: Tensor
 
-    def scaled(self, factor: Tensor) -> "Found":
-        """With its gains times `factor` `[B]`."""
-        of_gains, of_directions = self.errors[..., :1] * factor[:, None, None], self.errors[..., 1:]
-        rays = self.rays._replace(gains=self.rays.gains * factor[:, None])
-        return Found(rays, torch.cat([of_gains, of_directions], -1), self.least_error * factor**2)
-
-    def resized(self, num_slots: int) -> "Found":
-        """Padded to `num_slots`."""
-        errors = pad(self.errors, (0, 0, 0, num_slots - self.errors.shape[1]))
-        return Found(self.rays.resized(num_slots), errors, self.least_error)
-
 
 class SharpPaths:
     """The paths that stand out from the noise and from the diffuse power around them.
@@ -61,7 +46,6 @@ class SharpPaths:
 
     def __init__(self, explain: Explainer, false_alarm_rate: float, num_paths: int | None) -> None:
         self.explain, self.num_paths = explain, num_paths
-        self.num_slots = num_paths or explain.max_paths
         self.frame = AngleFrame(explain.unquantized.operator, oversampled=False)
         self.threshold = detection_threshold(explain.unquantized, false_alarm_rate)
 
@@ -114,22 +98,14 @@ class SharpPaths:
     ) -> tuple[Tensor, Tensor]:
         """Standard errors, and the expected squared error of the paths' sum.
 
-        Both are in the noise of the pseudo-samples. Where the ADC saturates, each sample weighs by
-        its own curvature.
+        Both are in the noise of the pseudo-samples, where each sample weighs by its own curvature.
         """
         cavity, noise = state.cavity, state.noise
         seen = self.explain.in_gaussian_noise(cavity._replace(variance=noise), cavity)
         objective = PathObjective.of(seen, rays)
         tangents = objective.tangents(rays)
-        white, is_linear = tangents.white_gram(), state.saturation < _NEARLY_LINEAR
-        problem, may_sync = (tangents, likelihood), seen.sensing.may_sync
-        gram = update(_weighted_gram, problem, white, skip=is_linear, may_sync=may_sync)
-        covariance = invert(factorize(objective.penalised(gram)))
-        total = (covariance * white).sum((1, 2))
+        weights = likelihood.curvature / Residual.after(likelihood).weight[:, None, None, None]
+        covariance = invert(factorize(objective.penalised(tangents.gram(weights))))
+        total = (covariance * tangents.white_gram()).sum((1, 2))
         per_path = seen.amplitude**2 * seen.sensing.atom_energy.mean()
         return objective.chart.standard_errors(rays, covariance), total / per_path
-
-
-def _weighted_gram(problem: tuple[Tangents, Likelihood], _: Tensor) -> Tensor:
-    tangents, likelihood = problem
-    return tangents.gram(likelihood.curvature) / Residual.after(likelihood).weight[:, None, None]

@@ -1,6 +1,7 @@
 """From samples to a verdict: the layers, the other estimates, their blend, and its forecast."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -21,30 +22,19 @@ from torchbms.physics.users import Users
 from torchbms.priors.interference import SATURATED
 from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.remarks import is_shared
+from torchbms.solvers.solution import Estimate, make_estimate
 
+#: For the paths of an estimate, unless more are fitted.
+SLOTS = 64
 _LEAST_USER_NMSE = 1e-3  # what may be wrong of a user although its pilot is its own
 _MOST_GROWTH = 10.0  # of |H|²; beyond it, channel and streams have grown to cancel each other
 _MOST_SATURATION = math.log(SATURATED) / 3
 
 
 class Verdict(NamedTuple):
-    """In the units of H. The fields are those of an `Estimate`, except for three.
+    """An estimate, where to look for interference `[B]`, and its cavity's log-likelihood `[B]`."""
 
-    `found` has the paths, `suspect` says where to look for interference, and `nats` is the
-    log-likelihood of the cavity.
-    """
-
-    channel: Tensor
-    found: Found
-    iterations: Tensor
-    converged: Tensor
-    expected_nmse: Tensor
-    nmse_interval: Tensor
-    expected_user_nmse: Tensor | None
-    misfit: Tensor
-    leftovers: Tensor
-    num_interferers: Tensor
-    interference: Tensor
+    estimate: Estimate
     suspect: Tensor
     nats: Tensor
 
@@ -58,11 +48,13 @@ class Reviewer(NamedTuple):
     judge: Judge
     rejection: Rejection | None
 
-    def __call__(self, posterior: Posterior) -> Verdict:
+    def __call__(self, posterior: Posterior) -> Estimate:
         verdict = self._verdict(posterior, self.schedule(posterior))
-        if self.rejection is None:
-            return verdict
-        return update(self._rejected, posterior, verdict, skip=~verdict.suspect, may_sync=True)
+        if self.rejection is not None:
+            verdict = update(
+                self._rejected, posterior, verdict, skip=~verdict.suspect, may_sync=True
+            )
+        return verdict.estimate
 
     def examined(
         self, posterior: Posterior, state: LayerState | None = None
@@ -77,22 +69,26 @@ class Reviewer(NamedTuple):
         """With unknown streams, where those explain what the `plain` verdict has left."""
         assert self.rejection is not None
         joint = self.rejection(posterior)
-        verdict = self._verdict(posterior.beside(joint.cavity), joint.layers)
+        found, _, nats = self._verdict(posterior.beside(joint.cavity), joint.layers)
         usual, most, is_echo = self.rejection.hidden(posterior, joint)
-        count, of_users = joint.streams.number(), verdict.expected_user_nmse
-        stands = (count > 0) & ~is_echo & is_earned((verdict.nats - plain.nats)[:, None])
+        count, of_users = joint.streams.number(), found.expected_user_nmse
+        stands = (count > 0) & ~is_echo & is_earned((nats - plain.nats)[:, None])
         if (num_paths := self.schedule.full.options.expected_paths) is not None:
-            usual_size = energy(plain.channel).maximum(num_paths * posterior.prior_variance)
-            stands &= energy(verdict.channel) < _MOST_GROWTH * usual_size
-        verdict = verdict._replace(
-            expected_nmse=verdict.expected_nmse + usual,
-            nmse_interval=verdict.nmse_interval + pad(most[:, None], (1, 0)),
+            usual_size = energy(plain.estimate.channel).maximum(
+                num_paths * posterior.prior_variance
+            )
+            stands &= energy(found.channel) < _MOST_GROWTH * usual_size
+        assert found.expected_nmse is not None and found.nmse_interval is not None
+        found = replace(
+            found,
+            expected_nmse=usual + found.expected_nmse,
+            nmse_interval=pad(most[:, None], (1, 0)) + found.nmse_interval,
             expected_user_nmse=None if of_users is None else of_users + usual[:, None],
-            misfit=plain.misfit,
+            misfit=plain.estimate.misfit,
             num_interferers=count,
             interference=joint.streams.level(),
         )
-        return choose(stands, verdict, plain)
+        return choose(stands, plain._replace(estimate=found), plain)
 
     def _verdict(self, posterior: Posterior, state: LayerState) -> Verdict:
         _, found, estimates, evidence = self.examined(posterior, state)
@@ -108,9 +104,14 @@ class Reviewer(NamedTuple):
         of_users = None
         if isinstance(posterior.sensing.operator.tx, Users):
             of_users = self._of_users(posterior, state, channel, expected_nmse)
-        return Verdict(
+        (rays, errors, _), factor = found, blend.amplitude.to(misfit)[:, None]
+        estimate = make_estimate(
+            posterior.sensing.operator,
+            rays.gains * factor,
+            rays.directions,
             channel=channel / posterior.amplitude[:, None, None],
-            found=found.scaled(blend.amplitude.to(misfit)).resized(self.sharp.num_slots),
+            errors=torch.cat([errors[..., :1] * factor[..., None], errors[..., 1:]], -1),
+            num_slots=self.sharp.num_paths or max(SLOTS, self.schedule.full.options.max_paths),
             iterations=state.iterations,
             converged=state.converged,
             expected_nmse=expected_nmse,
@@ -120,9 +121,9 @@ class Reviewer(NamedTuple):
             leftovers=sigmas,
             num_interferers=torch.zeros_like(state.iterations),
             interference=torch.zeros_like(misfit),
-            nats=evidence.nats,
-            suspect=is_shared(sigmas) & (evidence.facts[:, SATURATION] < _MOST_SATURATION),
         )
+        suspect = is_shared(sigmas) & (evidence.facts[:, SATURATION] < _MOST_SATURATION)
+        return Verdict(estimate, suspect, evidence.nats)
 
     def _of_users(
         self, posterior: Posterior, state: LayerState, channel: Tensor, nmse: Tensor

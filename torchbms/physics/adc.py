@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbms import _checks
 from torchbms._batching import chunks
-from torchbms._tensors import as_complex, as_real, as_tensor, free_to_read, needs_gradient, power
+from torchbms._tensors import as_complex, as_real, as_tensor, free_to_read, power
 from torchbms.physics.part import Part
 from torchbms.physics.probit import Likelihood, density, interval, probit
 
@@ -44,7 +44,7 @@ class ADC(Part):
     """
 
     _defining = "quantize log_probability"
-    _shortcuts = """_likelihood _moments fisher read samples check blind_to_power silent_likelihood
+    _shortcuts = """_likelihood _moments fisher read samples check blind_to_power
         cross_log_likelihood output_covariance"""
 
     def __init__(self) -> None:
@@ -129,12 +129,6 @@ class ADC(Part):
             return self._likelihood(signal, readings, None)
         value, score, curvature = self._likelihood(signal, readings, noise)
         return Likelihood(value, score / noise, curvature / noise**2)
-
-    def silent_likelihood(
-        self, zeros: Tensor, readings: Tensor, noise: Tensor | None = None
-    ) -> Likelihood:
-        """`likelihood` of a signal of `zeros`, as at the start of every search."""
-        return self.likelihood(zeros, readings, noise)
 
     def fisher(self, signal: Tensor) -> Tensor:
         """Fisher information of one reading about each component of the signal."""
@@ -252,15 +246,6 @@ class OneBitADC(ADC):
         correlation = as_real(scale[..., None] * covariance * scale[..., None, :] * (1 - identity))
         inside = 1 - torch.finfo(scale.dtype).eps
         return 4 / math.pi * as_complex(correlation.clamp(-inside, inside).asin()) + 2 * identity
-
-    def silent_likelihood(
-        self, zeros: Tensor, readings: Tensor, noise: Tensor | None = None
-    ) -> Likelihood:
-        if self.thresholds is not None or needs_gradient(readings):
-            return super().silent_likelihood(zeros, readings, noise)
-        value, slope = (readings.new_full((), x) for x in (-math.log(2), math.sqrt(2 / math.pi)))
-        slope = slope if noise is None else slope / noise
-        return Likelihood(value.expand_as(zeros), readings * slope, slope.square().expand_as(zeros))
 
     def fisher(self, signal: Tensor) -> Tensor:
         margin = self._centred(signal, ROOT2)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbms._tensors import as_complex, as_real, power
 from torchbms.ep.messages import Denoised, Message
 from torchbms.physics.frame import Frame
-from torchbms.physics.qam import modulate
+from torchbms.physics.qam import marginals, modulate
 from torchbms.priors.carrier import Carriers
 
 _LEAST_LOG_ODDS = -30.0  # smaller probabilities are soon subnormal, which is slow
@@ -68,7 +68,7 @@ class Constellation:
         return (signs * grid.permute(0, 3, 2, 1, 4, 5)[:, None]).clamp(max=0).sum(-2)
 
     def denoise(
-        self, noisy: Message, *, phases: Tensor, follow: bool, log_prior: Tensor | None
+        self, noisy: Message, phases: Tensor, follow: bool, log_prior: Tensor | None
     ) -> Decided:
         """Fit each user's noise, and its phases if they `follow`; then decide softly."""
         step, excess = self._fitted(self.without_phases(noisy, phases), log_prior)
@@ -97,11 +97,8 @@ class Constellation:
 
     def llrs(self, seen: Message, log_prior: Tensor | None) -> Tensor:
         """The posterior LLRs, `[B, U, num_bits]`."""
-        logits, llrs = self._logits(seen, log_prior), []
-        for bit in range(self.depth):
-            zero, one = logits.unflatten(0, (2**bit, 2, -1)).logsumexp((0, 2))
-            llrs.append(one - zero)
-        by_element = torch.stack(llrs, -2).permute(0, 3, 2, 1, 4, 5).flatten(2, 3)
+        llrs = marginals(self._logits(seen, log_prior).movedim(0, -1))
+        by_element = llrs.permute(0, 3, 2, 1, 5, 4).flatten(2, 3)
         return by_element.index_select(2, self.frame.data_places).flatten(2)
 
     def capacity(self, seen: Message) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchbms._tensors import power
 from torchbms.solvers.posterior import Posterior, Support
+from torchbms.solvers.shipped import inputs_of
 
 _NUM_FEATURES, _HIDDEN = 6, 24
 _KEPT_AT_FIRST = 4.0  # as a logit
@@ -36,17 +37,16 @@ class PathScales(nn.Module):
         unit = posterior.atom_curvature()[:, None] / 2
         size = power(x.gains)
         total = size.sum(1, keepdim=True)
-        # Checkpoints hold weights for exactly these features, in this order.
-        features = [
-            (unit * size).log1p().clamp(max=8) - 2.5,
-            (unit * total).log1p() / 2 - 2.5,
-            (unit * prior).log().clamp(-3, 10) / 2 - 2,
-            (total / prior + 1e-3).log().clamp(max=3),
-            (size * (1 + 1 / (unit * prior)) * unit / 6 - 2).tanh() * 2,
-            3 * saturation - 1,
-            torch.ones_like(size),
-        ]
-        hidden = torch.tanh(torch.stack(torch.broadcast_tensors(*features), -1) @ self.hidden.mT)
+        features: dict[str, Tensor | float] = {
+            "path_snr": (unit * size).log1p().clamp(max=8) - 2.5,
+            "total_snr": (unit * total).log1p() / 2 - 2.5,
+            "prior_snr": (unit * prior).log().clamp(-3, 10) / 2 - 2,
+            "total_over_prior": (total / prior + 1e-3).log().clamp(max=3),
+            "evidence": (size * (1 + 1 / (unit * prior)) * unit / 6 - 2).tanh() * 2,
+            "saturation": 3 * saturation - 1,
+            "one": 1.0,
+        }
+        hidden = torch.tanh(inputs_of("scales", features) @ self.hidden.mT)
         kept, growth = (hidden @ self.output).unbind(-1)
         # An ADC that does not saturate loses no amplitude, so it gets no growth.
         scale = torch.sigmoid(kept + _KEPT_AT_FIRST) * torch.exp(saturation * growth / 4)

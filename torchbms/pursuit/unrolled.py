@@ -95,11 +95,7 @@ class _Unrolled(Estimator):
             self.scales = None
 
     def settings(self) -> dict[str, Any]:
-        names = ("num_paths", "num_layers", "shared", "damping", "fit_steps", "prior_variance")
-        return {name: getattr(self, name) for name in names} | {
-            "eta": self.base_eta,
-            "scaled": self.scales is not None,
-        }
+        return self._arguments(eta=self.base_eta, scaled=self.scales is not None)
 
     def learned(self) -> dict[str, Tensor]:
         return {"kappa": self.kappa, "eta": self.eta}

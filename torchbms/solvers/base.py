@@ -1,5 +1,6 @@
 """The base of the estimators."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -67,6 +68,12 @@ class Estimator(BatchedSolver):
     def classical(self) -> "Estimator | None":
         """The fixed-parameter estimator that a learnable one is measured against."""
         return None
+
+    def _arguments(self, **others: Any) -> dict[str, Any]:
+        """For `settings`: the constructor's arguments that are attributes, and `others`."""
+        ours = next(kind for kind in type(self).__mro__ if kind.__module__.startswith("torchbms."))
+        names = inspect.signature(ours).parameters
+        return {name: vars(self)[name] for name in names if name in vars(self)} | others
 
     def _prepare(self, sensing: Sensing, known_snr: bool) -> Solver:
         """Do the work that all samples share, and return what solves a chunk of them."""

@@ -17,7 +17,6 @@ from torchbms.physics.probit import Likelihood
 from torchbms.physics.spreading import Identity
 
 _FULL_SIZE = 64 * 80  # samples in the paper's setting
-_MOST_TABULATED = 2**18  # entries of the grid's factors
 
 Shared = TypeVar("Shared")
 Factors = tuple[Tensor, Tensor]
@@ -177,15 +176,8 @@ class Posterior(NamedTuple):
         return rx, self.sensing.spreading.forward(tx.mH).mT * self.amplitude[:, None, None]
 
     def cell_factors(self, cells: Tensor) -> Factors:
-        """`factors` for flat cell indices `[B, K]`; those of a small grid are looked up."""
-        sensing, (rows, columns) = self.sensing, self.sensing.operator.grid
-        entries = rows * sensing.operator.num_chains + columns * sensing.operator.length
-        if entries > _MOST_TABULATED or needs_gradient(sensing.atom_energy):
-            return self.factors(sensing.directions(cells))
-        rx, tx = sensing.shared(
-            "factors", lambda: [f.mT.contiguous() for f in sensing.operator.grid_factors()]
-        )
-        return rx[cells // columns].mT, (tx[cells % columns] * self.amplitude[:, None, None]).mT
+        """`factors` for flat cell indices `[B, K]`."""
+        return self.factors(self.sensing.directions(cells))
 
     def signal(self, gains: Tensor, rx: Tensor, tx: Tensor) -> Tensor:
         """The signal of a few paths, complex `[B, M, T]`."""
@@ -210,18 +202,9 @@ class Posterior(NamedTuple):
             noise = (variance[:, None, None, None] + (1 if noise is None else noise**2)).sqrt()
         return summed(self.sensing.adc.likelihood(parts, self.readings, noise))
 
-    def silent_likelihood(self, noise: Tensor | None = None) -> Likelihood:
-        """That of `silence`, which signs give without any special function."""
-        if self.interference is not None:
-            return self.likelihood(self.silence(), noise)
-        zeros = self.amplitude.new_zeros(()).expand(*self.readings.shape[:3], 2)
-        return summed(self.sensing.adc.silent_likelihood(zeros, self.readings, noise))
-
     def support_likelihood(self, x: Support) -> Likelihood:
         """That of a sparse x."""
-        if not x.cells.shape[1]:
-            return self.silent_likelihood()
-        return self.likelihood(self.support_signal(x))
+        return self.likelihood(self.support_signal(x) if x.cells.shape[1] else self.silence())
 
     def back_project(self, score: Tensor) -> Tensor:
         """The gradient of the log-likelihood on the grid, `[B, cells]`, from its score."""

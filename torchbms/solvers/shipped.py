@@ -1,17 +1,32 @@
 """The weights that come with the package."""
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from torchbms._tensors import Module
 
 PRETRAINED = ("neural", "unrolled-bmsgrasp", "unrolled-bmsgrahtp", "gridless")
+#: Each is shown all `inputs_of` any network, as when a weight file is stamped or checked.
+WATCHERS: list[Callable[[str, Mapping[str, Tensor | float]], None]] = []
 
 # A wheel carries the weights inside the package; a checkout keeps them beside it.
 _PACKAGE = Path(__file__).parent.parent
 _FOLDERS = (_PACKAGE / "checkpoints", _PACKAGE.parent / "checkpoints")
+
+
+def inputs_of(network: str, features: Mapping[str, Tensor | float], dim: int = -1) -> Tensor:
+    """A network's inputs along a new axis. Its weights hold for these names, in this order."""
+    for watcher in WATCHERS:
+        watcher(network, features)
+    like = next(x for x in features.values() if isinstance(x, Tensor) and x.is_floating_point())
+    values = (
+        x.to(like) if isinstance(x, Tensor) else like.new_full((), x) for x in features.values()
+    )
+    return torch.stack(torch.broadcast_tensors(*values), dim)
 
 
 def shipped_path(name: str) -> Path:

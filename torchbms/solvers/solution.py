@@ -79,7 +79,7 @@ def make_estimate(
     channel: Tensor | None = None,
     errors: Tensor | None = None,
     num_slots: int | None = None,
-    **fields: Tensor,
+    **fields: Any,
 ) -> Estimate:
     """Sort and pad paths into an `Estimate`; its channel is their sum unless one is given.
 

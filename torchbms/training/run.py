@@ -9,6 +9,7 @@ import lightning
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from torchbms._text import print_table
 from torchbms.files.checkpoint import EXPORT_NAME, save_estimator
 from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.training.batch_stream import StreamedDataModule
@@ -88,13 +89,12 @@ def _finish(
         logger.save()
     if scores["after"]:
         name, title, digits = module.headline
-        title = f"{title.format(data.held_out_size())}, at SNR"
-        print(f"\n{title}", *(f"{snr_db:7g}" for snr_db in data.val_snr_db))
-        for label, values in scores.items():
-            cells = (values[f"val/{name}@{snr_db:g}dB"] for snr_db in data.val_snr_db)
-            print(
-                f"  {label} training".ljust(len(title)), *(f"{cell:7.{digits}f}" for cell in cells)
-            )
+        keys = [f"val/{name}@{snr_db:g}dB" for snr_db in data.val_snr_db]
+        rows = {f"  {when} training": [its[key] for key in keys] for when, its in scores.items()}
+        print()
+        print_table(
+            f"{title.format(data.held_out_size())}, at SNR", data.val_snr_db, rows, f"7.{digits}f"
+        )
     estimator, source = module._estimator(), getattr(data, "source", None)
     if isinstance(estimator, NeuralBMS) and estimator.site and source and source.stored:
         estimator.learn_site(source.all_stored())

@@ -30,7 +30,7 @@ class Equalizer:
 
     Args:
         response: The channel.
-        samples: What the methods will be given.
+        samples: The pseudo-samples.
         feedback: `[B, K, S, U]`, where the response was fitted to these samples. It then holds
             some of their noise, which pulls the matched filter towards the last soft symbols.
         leakage: What each element gets from other subcarriers of its user, likewise.
@@ -51,13 +51,13 @@ class Equalizer:
         if leakage is not None:
             self.matched = self.matched - _times(self.gram, leakage)
 
-    def to_unknowns(self, samples: Message, extrinsic: Message) -> Message:
+    def to_unknowns(self, extrinsic: Message) -> Message:
         """Each symbol in Gaussian noise, once the others are cancelled as far as is known."""
         inverse, innovation, gain = self._solved(extrinsic)
         noise = inverse.diagonal(0, -2, -1).real.clamp(min=_LEAST_GAIN) / gain
         return Message(extrinsic.mean + innovation / gain, noise)
 
-    def to_samples(self, samples: Message, extrinsic: Message) -> Equalized:
+    def to_samples(self, extrinsic: Message) -> Equalized:
         """The noiseless samples are the response applied to this."""
         inverse, innovation, gain = self._solved(extrinsic)
         return Equalized(

@@ -1,7 +1,7 @@
 """A slot's frequency response, as the map from symbols to samples."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,44 +12,29 @@ from torchbms.ep.messages import Message
 Filter = Callable[[Tensor, int], Tensor]
 
 
-class Response(Protocol):
-    """G, in the units of the signal. A `precision` weighs the samples: `[B, S, M or 1]`."""
-
-    def apply(self, symbols: Tensor) -> Tensor:
-        """`G x`: `[B, K, S, U]` to `[B, S, M, K]`."""
-
-    def matched(self, samples: Tensor, precision: Tensor) -> Tensor:
-        """`Gᴴ W r`, `[B, K, S, U]`."""
-
-    def gram(self, precision: Tensor) -> Tensor:
-        """`Gᴴ W G`, `[B, K, S, U, U]`."""
-
-    def table(self) -> "Table":
-        """Its value in every symbol."""
-
-    def filtered(self, apply: Filter) -> "Response":
-        """Seen through a matrix across the antennas."""
-
-
 class Table(NamedTuple):
-    """Any response, `[B, K, S, M, U]`."""
+    """Any response G, `[B, K, S, M, U]`. A `precision` W weighs the samples: `[B, S, M or 1]`."""
 
     values: Tensor
 
     def apply(self, symbols: Tensor) -> Tensor:
+        """`G x`: `[B, K, S, U]` to `[B, S, M, K]`."""
         return (self.values @ symbols[..., None])[..., 0].permute(0, 2, 3, 1)
 
     def matched(self, samples: Tensor, precision: Tensor) -> Tensor:
+        """`Gᴴ W r`, `[B, K, S, U]`."""
         weighted = (samples * precision[..., None]).permute(0, 3, 1, 2)
         return (weighted[..., None, :] @ self.values.conj_physical())[..., 0, :]
 
     def gram(self, precision: Tensor) -> Tensor:
+        """`Gᴴ W G`, `[B, K, S, U, U]`."""
         return (self.values * precision[:, None, :, :, None]).mH @ self.values
 
     def table(self) -> "Table":
         return self
 
     def filtered(self, apply: Filter) -> "Table":
+        """Seen through a matrix across the antennas."""
         return Table(apply(self.values, 3))
 
 
@@ -84,6 +69,10 @@ class Expansion(NamedTuple):
 
     def filtered(self, apply: Filter) -> "Expansion":
         return self._replace(terms=apply(self.terms, 2))
+
+
+#: In the units of the signal.
+Response = Table | Expansion
 
 
 def precision(samples: Message) -> Tensor:

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchbms._batching import choose, run_steps, update
+from torchbms.diagnostics.acceptance import is_earned
+from torchbms.ep.adc_step import cavity_likelihood
 from torchbms.priors.interference import SATURATED
 from torchbms.receiver.joint.rounds import FIRST_LEARNED, LEARNED_EVERY, Rounds, RoundState
 from torchbms.receiver.joint.sampling import Given
@@ -22,7 +24,6 @@ _MOST_LLR = 100.0
 _DECODER_LLR = 20.0  # decoders clip about here, and what they add is found by subtraction
 # Over the noise. The response's error leaves about half as much in a clean slot.
 _LEAST_STREAM, _LARGE_ARRAY = 1.0, 128
-_LEAST_CAPACITY = 0.9  # of that without rejection, which interference makes too high
 
 
 class Bits(NamedTuple):
@@ -88,14 +89,14 @@ class RoundSchedule(NamedTuple):
         return update(self._rejected, (given, found), state, skip=clean, may_sync=True)
 
     def _rejected(self, fixed: tuple[Given, Whitener], plain: RoundState) -> RoundState:
-        """It stands where the streams remain, unless they have swallowed a user."""
+        """It stands where the streams remain, and help to predict the samples."""
         given, found = fixed
         if plain.tracked is not None:  # the users may have locked on to a stream, and so hide it
             variance = plain.tracked.scatterers.variance()
             found = found.or_stronger(self.rounds.tracker.streams(plain.sampled.received, variance))
         state = self._settled(given, self.rounds.again(given, replace(plain, whitener=found)))
-        now, then = (self.rounds.symbols.capacity(s.decided.seen).sum(1) for s in (state, plain))
-        return choose(_is_clear(state.whitener) & (now > _LEAST_CAPACITY * then), state, plain)
+        now, then = (cavity_likelihood(given.windows, s.cavity).value for s in (state, plain))
+        return choose(_is_clear(state.whitener) & is_earned((now - then)[:, None]), state, plain)
 
     def _with_decoded(self, given: Given, bits: Bits) -> Bits:
         state = replace(bits.state, log_prior=self._log_prior(bits.prior + bits.added))

@@ -1,7 +1,6 @@
 """The rounds of the joint receiver: response, amplitude, ADC, symbols, and again."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 from torchbms._batching import update
 from torchbms._tensors import untracked
 from torchbms.ep.amplitude import AmplitudeFit, Gain
-from torchbms.ep.driver import Iterate, Propagation, Proposal, exchange
+from torchbms.ep.driver import Iterate, Propagation, Proposal
 from torchbms.ep.messages import Message
 from torchbms.priors.constellation import Decided
 from torchbms.receiver.joint.equalizer import Equalized, Equalizer
@@ -128,18 +127,16 @@ class Rounds(Propagation[Given, RoundState]):
         equalizer = Equalizer(response, received, feedback, state.leakage)
         phases = before.phases
         if acquire and state.evidence is not None:
-            phases = self._acquired(equalizer, received, phases, state.evidence)
+            phases = self._acquired(equalizer, phases, state.evidence)
 
-        prior = partial(
-            self.symbols.denoise,
-            phases=phases,
-            follow=tracked is not None,
-            log_prior=state.log_prior,
-        )
+        noisy = equalizer.to_unknowns(state.extrinsic)
+        decided = self.symbols.denoise(noisy, phases, tracked is not None, state.log_prior)
         spare = 1 - self.frame.num_users / given.signs.shape[1]
-        step = max(_LEAST_KAPPA, _MOST_KAPPA * spare)
-        kappa = torch.full_like(state.change, step) if damped else None
-        equalized, extrinsic, decided = exchange(received, state.extrinsic, equalizer, prior, kappa)
+        kappa = torch.full_like(
+            state.change, max(_LEAST_KAPPA, _MOST_KAPPA * spare) if damped else 1
+        )
+        extrinsic = state.extrinsic.towards(decided.extrinsic(noisy), kappa)
+        equalized = equalizer.to_samples(extrinsic)
         now, then = (self.symbols.capacity(each.seen) for each in (decided, before))
         change = (now - then).detach().abs().sum(1)
         return replace(
@@ -188,37 +185,27 @@ class Rounds(Propagation[Given, RoundState]):
         response, received = whitener.white(self.response(given, tracked), received)
         equalizer = Equalizer(response, received)
         if evidence is not None:
-            phases = self._acquired(equalizer, received, phases, evidence)
-        prior = partial(
-            self.symbols.denoise, phases=phases, follow=tracked is not None, log_prior=log_prior
-        )
-        equalized, extrinsic, decided = exchange(
-            received, self.symbols.unknown(phases), equalizer, prior
-        )
-        one = torch.ones_like(variance[:, 0])
+            phases = self._acquired(equalizer, phases, evidence)
+        noisy = equalizer.to_unknowns(self.symbols.unknown(phases))
+        decided = self.symbols.denoise(noisy, phases, tracked is not None, log_prior)
+        first = Iterate.first(cavity, extrinsic := decided.extrinsic(noisy))
         return RoundState(
-            cavity=cavity,
+            **first | {"iterations": first["iterations"] + 1},
             sampled=sampled,
             whitener=whitener,
             tracked=tracked,
             evidence=evidence,
             leakage=None if tracked is None else torch.zeros_like(extrinsic.mean),
-            extrinsic=extrinsic,
             decided=decided,
-            equalized=equalized,
+            equalized=equalizer.to_samples(extrinsic),
             log_prior=log_prior,
-            iterations=one.long(),
-            converged=one == 0,
-            change=one * torch.inf,
         )
 
-    def _acquired(
-        self, equalizer: Equalizer, received: Message, phases: Tensor, evidence: Tensor
-    ) -> Tensor:
+    def _acquired(self, equalizer: Equalizer, phases: Tensor, evidence: Tensor) -> Tensor:
         """The phases with the carrier offsets under which the data look most like QAM."""
         symbols = self.symbols
         with untracked():
-            seen = equalizer.to_unknowns(received, symbols.unknown(phases))
+            seen = equalizer.to_unknowns(symbols.unknown(phases))
             evidence = evidence + self.carriers.data_evidence(
                 phases, lambda other: symbols.log_likelihood(symbols.without_phases(seen, other))
             )
