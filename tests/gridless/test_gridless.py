@@ -6,7 +6,7 @@ import torch
 import torchbms as tb
 from tests.support import SHARED, draw, needs_shared, phases, rng, ula
 from torchbms.gridless.chart import Rays
-from torchbms.gridless.detection import prices
+from torchbms.gridless.detection import _sidelobe_level, prices
 from torchbms.solvers.posterior import Sensing
 
 
@@ -152,3 +152,11 @@ def test_a_weak_path_waits_a_round_only_where_it_could_be_a_harmonic():
     operator, sines = ula(64, 80), ([0.31, -0.52], [-0.13, 0.66])
     found = [estimate_of(operator, [1 + 0j, 0.3j], *sines, snr_db) for snr_db in (8.0, 30.0)]
     assert [(int(e.num_paths), int(e.iterations)) for e, _ in found] == [(2, 1), (2, 2)]
+
+
+@pytest.mark.parametrize(
+    ("pilots", "share"), [("zadoff-chu", 0.05), ("random", 0.15), ("dft", 0.15)]
+)
+def test_pilots_that_leak_or_come_in_bursts_keep_the_long_shadow(pilots, share):
+    sensing = Sensing(tb.FrontEnd(pilots=pilots).operator(), tb.OneBitADC(), True, 1)
+    assert float(_sidelobe_level(sensing, torch.tensor([[300.0, 40.0]]))) == pytest.approx(share)

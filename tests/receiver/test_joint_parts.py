@@ -33,8 +33,8 @@ def test_the_equaliser_is_the_dense_lmmse(per_antenna, tabulated):
     samples = Message(randn(1, 4, 5, 3, seed=1), noise)
     extrinsic = Message(randn(1, 3, 4, 2, seed=2), 0.1 + randn(1, 3, 4, 2, seed=3).abs())
     equalizer = Equalizer(response.table() if tabulated else response, samples)
-    mean, covariance, _ = equalizer.to_samples(samples, extrinsic)
-    cavity = equalizer.to_unknowns(samples, extrinsic)
+    mean, covariance, _ = equalizer.to_samples(extrinsic)
+    cavity = equalizer.to_unknowns(extrinsic)
 
     k, s = 2, 1
     h = response.terms[0, k, :, 0] + response.terms[0, k, :, 1] * response.basis[s, 1]

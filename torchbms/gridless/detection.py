@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbms._batching import run_steps
 from torchbms._linalg import factorize, invert
-from torchbms._tensors import needs_gradient, power
+from torchbms._tensors import needs_gradient, power, untracked
 from torchbms.gridless.chart import Rays
 from torchbms.physics.probit import Likelihood
 from torchbms.pursuit.selection import BandMaxima
@@ -28,7 +28,7 @@ _CLUSTER_RADIUS = (4.0, 1 / 16)
 PROPOSALS = 8
 # Peaks this far below the strongest wait a round: they may be its sidelobes (0.05), or the
 # harmonics that a hard limiter adds (0.11).
-_SIDELOBES = 0.15
+_SIDELOBES, _SIDELOBES_PER_NAT = (0.05, 0.15), 0.2
 # The share of the threshold that a peak needs to be tried. Beside a known path it needs less,
 # because that path has absorbed part of it.
 _TRIAL, _TRIAL_NEARBY, _NEARBY_BEAMWIDTHS = 0.9, 0.4, 2.0
@@ -175,13 +175,13 @@ class Residual(NamedTuple):
 def propose(
     posterior: Posterior, residual: Residual, select: BandMaxima, count: int
 ) -> tuple[Rays, Tensor]:
-    """The best `count` band maxima of the evidence, and that evidence."""
+    """The best `count` band maxima of the evidence, placed between cells, and their evidence."""
     sensing = posterior.sensing
     energy = sensing.atom_energy + _LEAST_NOVELTY * sensing.atom_energy.mean()
     size = posterior.power_map(Posterior.back_project, residual.score)
     size = (size.unflatten(1, (-1, len(energy))) * energy.reciprocal()).flatten(1)
     cells, found = select.search(size.detach(), None, count)
-    directions = sensing.directions(cells)
+    directions = sensing.directions(cells) + _peak_offsets(sensing, size, cells)
     rays = Rays(torch.zeros_like(cells, dtype=residual.score.dtype), directions, found)
     gradient, own = residual.lone_expansion(posterior, rays)
     return rays._replace(gains=gradient / own), power(gradient) / (2 * own)
@@ -205,12 +205,49 @@ def trials(
     nearby = near(posterior, peaks, rays, _NEARBY_BEAMWIDTHS).any(-1)
     price = prices(posterior, peaks, rays, price[:, None])
     promising = nats >= torch.where(nearby, _TRIAL_NEARBY * price, _TRIAL * price)
-    sidelobe = nats < _SIDELOBES * nats.amax(1, keepdim=True)
+    sidelobe = nats < _sidelobe_level(posterior.sensing, nats) * nats.amax(1, keepdim=True)
     peaks = peaks.only(peaks.used & promising & ~sidelobe)
     # One missing path leaves peaks on both sides of the path that absorbed it. Tried together
     # they would all stay, as a needless three-way split, so the weaker ones wait.
     crowded = near(posterior, peaks, peaks, _CROWDED_BEAMWIDTHS).tril(-1).any(-1)
     return peaks.only(peaks.used & ~crowded)
+
+
+def _sidelobe_level(sensing: Sensing, nats: Tensor) -> Tensor:
+    """It rises under pilots that leak, and as the peaks `[B, C]` near a nat per lit sample."""
+
+    @untracked()
+    def of_pilots() -> tuple[Tensor, Tensor]:
+        beam = sensing.columns.steering(sensing.grid_directions[1][:1])
+        spreading = sensing.operator.spreading()
+        slots = power(spreading.forward(beam.mH)) + torch.finfo(nats.dtype).eps
+        lit = sensing.operator.num_chains * slots.sum().square() / slots.square().sum()
+        return spreading.orthogonality_error(), _SIDELOBES_PER_NAT / lit
+
+    leakage, rate = sensing.shared("sidelobes", of_pilots)
+    return torch.addcmul(leakage, rate, nats.sum(1, keepdim=True)).clamp(*_SIDELOBES)
+
+
+def _peak_offsets(sensing: Sensing, size: Tensor, cells: Tensor) -> Tensor:
+    """Where a parabola through each cell and its two neighbours peaks, per axis: `[B, C, D]`."""
+
+    def layout() -> list[Tensor]:
+        axes = sensing.operator.axes
+        counts = [axis.cells for axis in axes]
+        strides = [math.prod(counts[k + 1 :]) for k in range(len(axes))]
+        steps = [axis.step * axis.continuous for axis in axes]
+        rows = (cells, counts), (cells, strides), (size, steps)
+        return [torch.stack([like.new_full((), v) for v in row])[:, None] for like, row in rows]
+
+    counts, strides, steps = sensing.shared("layout", layout)
+    cells = cells[..., None, None]
+    position = cells // strides % counts
+    moved = (position + torch.arange(-1, 2, device=cells.device)) % counts
+    around = size.gather(1, (cells + (moved - position) * strides).flatten(1)).view_as(moved)
+    # The fourth root of the power is close to a parabola over a main lobe.
+    left, centre, right = (around + torch.finfo(size.dtype).tiny ** 0.5).pow(0.25).unbind(-1)
+    bend = (2 * centre - left - right).maximum(1e-3 * centre)
+    return ((right - left) / (2 * bend)).clamp(-0.5, 0.5) * steps[:, 0]
 
 
 class PathEvidence(NamedTuple):

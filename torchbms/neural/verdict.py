@@ -78,7 +78,8 @@ class Reviewer(NamedTuple):
                 num_paths * posterior.prior_variance
             )
             stands &= energy(found.channel) < _MOST_GROWTH * usual_size
-        assert found.expected_nmse is not None and found.nmse_interval is not None
+        assert found.expected_nmse is not None
+        assert found.nmse_interval is not None
         found = replace(
             found,
             expected_nmse=usual + found.expected_nmse,

@@ -14,17 +14,14 @@ class OffsetSearch:
     """Tries `count` offsets on each side of zero, up to `most`, and prefers small ones."""
 
     def __init__(self, most: float, count: int, like: Tensor) -> None:
-        self.step = most / count
-        self.cycles = self.step * torch.arange(-count, count + 1, device=like.device).to(like.real)
+        self.cycles = (
+            torch.arange(-count, count + 1, device=like.device).to(like.real) * most / count
+        )
         self.log_prior = -_TAIL * (self.cycles / _USUAL_CYCLES).square().log1p()
 
     def best(self, nats: Tensor) -> Tensor:
         """The likeliest offset `[...]`, from the evidence for each of `cycles`, `[..., C]`."""
-        nats = nats + self.log_prior
-        peak = nats[..., 1:-1].argmax(-1, keepdim=True)
-        left, middle, right = (nats.gather(-1, peak + k)[..., 0] for k in range(3))
-        between = (right - left) / (2 * (2 * middle - left - right)).clamp(min=1e-9)
-        return self.cycles[peak[..., 0] + 1] + self.step * between.clamp(-1, 1)
+        return self.cycles[(nats + self.log_prior).argmax(-1)]
 
 
 def block_times(length: int, like: Tensor) -> Tensor:

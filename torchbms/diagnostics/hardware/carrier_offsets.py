@@ -42,14 +42,15 @@ def carrier_offsets(alignment: Alignment, remark: str) -> Iterator[Correction]:
 def _common(alignment: Alignment) -> Tensor:
     """`[1]`; zero unless the samples clearly show one."""
     captures, samples = alignment.captures, alignment.samples
-    search, none = OffsetSearch(2.125, 17, samples), samples.real.new_zeros(1)
+    cycles = none = samples.real.new_zeros(1)
     if captures.operator.num_taps > 1 and not alignment.has_room:  # on chirps it is just a delay
         return none
 
     def nats(cycles: Tensor) -> Tensor:
         return alignment.nats(turned(samples, -cycles), captures.space)
 
-    cycles = search.best(torch.stack([nats(each).sum() for each in search.cycles]))[None]
+    for search in (OffsetSearch(2.0, 8, samples), OffsetSearch(0.15, 5, samples)):
+        cycles = cycles + search.best(torch.stack([nats(cycles + x).sum() for x in search.cycles]))
     gains, (count, num_chains, _) = nats(cycles) - nats(none), samples.shape
     # Distortion is much the same on every antenna, so the captures must agree, or be decisive.
     agree = count >= 4 and not captures.is_static and clearly_positive(gains.asinh(), _CONFIDENCE)
@@ -61,7 +62,7 @@ def _common(alignment: Alignment) -> Tensor:
 
 def _by_user(alignment: Alignment, cycles: Tensor) -> Tensor:
     """One user at a time, and each twice."""
-    search = OffsetSearch(1.25, 5, cycles)
+    search = OffsetSearch(1.0, 4, cycles)
     for jump in torch.eye(len(cycles)).to(cycles).repeat(2, 1):
         tried = (_arrived(alignment.captures, cycles + size * jump) for size in search.cycles)
         nats = [alignment.nats(alignment.samples, each.space).sum() for each in tried]

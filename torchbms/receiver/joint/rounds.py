@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbms._batching import update
 from torchbms._tensors import untracked
 from torchbms.ep.amplitude import AmplitudeFit, Gain
 from torchbms.ep.driver import Iterate, Propagation, Proposal
@@ -19,9 +18,8 @@ from torchbms.receiver.joint.tracking import Tracked, Tracker
 from torchbms.receiver.joint.whitening import Whitener
 
 _MOST_KAPPA, _LEAST_KAPPA = 0.85, 0.4  # the fewer antennas per user, the more damping
-_NEAR_FAR = 8.0  # a ratio of powers
 # Counted from 0. The network is most of a round's cost, and gains little before the symbols do.
-_FIRST_MOTION, _SECOND_START, FIRST_LEARNED, LEARNED_EVERY = 2, 2, 3, 3
+_FIRST_MOTION, FIRST_LEARNED, LEARNED_EVERY = 2, 3, 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,10 +47,6 @@ class RoundState(Iterate):
     decided: Decided
     equalized: Equalized
     log_prior: Tensor | None
-
-    def resized(self, count: int) -> "RoundState":
-        """With room for this many terms in time."""
-        return replace(self, tracked=self.tracked and self.tracked.resized(count))
 
 
 class Rounds(Propagation[Given, RoundState]):
@@ -97,16 +91,15 @@ class Rounds(Propagation[Given, RoundState]):
         """New pseudo-samples and soft symbols. Offsets are sought until motion may hide them."""
         state = replace(state, **found, sampled=self.sampler.sampled(given, state.cavity))
         state = replace(state, tracked=state.tracked and state.tracked.scaled(gain.factor))
-        state = self.detected(given, state, acquire=number < _FIRST_MOTION)
-        starts_again = number == _SECOND_START < self.numbers[-1]
-        return self._with_weak_users(given, state) if starts_again else state
+        return self.detected(given, state, acquire=number < _FIRST_MOTION)
 
     def stop(self, number: int, before: RoundState, state: RoundState) -> tuple[RoundState, Tensor]:
         return state, state.converged & (number >= FIRST_LEARNED)
 
     def result(self, state: RoundState) -> RoundState:
         """Slots that stop in different rounds must have one shape."""
-        return state.resized(self.tracker.most_terms)
+        tracked = state.tracked and state.tracked.resized(self.tracker.most_terms)
+        return replace(state, tracked=tracked)
 
     def leftover(self, given: Given, state: RoundState) -> Whitener:
         """The streams that the users leave unexplained."""
@@ -142,23 +135,6 @@ class Rounds(Propagation[Given, RoundState]):
         return replace(
             state, extrinsic=extrinsic, decided=decided, equalized=equalized, change=change
         )
-
-    def _with_weak_users(self, given: Given, state: RoundState) -> RoundState:
-        """Start again from the pilots where one user is far above another.
-
-        Until a strong user is detected, the ADC's distortion of it passes for paths of the others,
-        which may then lock on to its symbols. By now the pseudo-samples are rid of most of that.
-        """
-        if state.tracked is None:
-            return state
-        count = state.tracked.scatterers.num_terms
-
-        def again(given: Given, state: RoundState) -> RoundState:
-            return self.again(given, state).resized(count)
-
-        weakest, strongest = state.tracked.scatterers.variance().aminmax(dim=1)
-        alike = strongest < _NEAR_FAR * weakest
-        return update(again, given, state, skip=alike, may_sync=self.tracker.may_sync)
 
     def response(self, given: Given, tracked: Tracked | None) -> Response:
         """The estimated one without the users' phases, or else the known one."""
