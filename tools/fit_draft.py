@@ -1,20 +1,17 @@
-"""Train the draft network of NeuralBMS on large arrays of every kind, and write its weights."""
+"""Train the draft network of NeuralBMS on large arrays of every kind, for `retrain.py`."""
 
-import argparse
-import itertools
 import math
 import random
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-import safetensors.torch
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 import torchbms as tb
 from torchbms._tensors import mean_power
+from torchbms.files.output import atomic
 from torchbms.neural.layer_schedule import LEAST_DRAFTED_ENTRIES
 from torchbms.neural.network import DRAFT
 from torchbms.neural.neural_bms import scheduled
@@ -25,11 +22,11 @@ from torchbms.training.optimizer import RotatedAdam
 from torchbms.training.random_front_ends import VariedBatch, random_front_end
 
 _NUM_PATHS = (1, 2, 3, 4, 4, 4, 6, 8)
-_WARM_UP_STEPS, _LONGEST_GRADIENT = 50, 0.4
+_WARM_UP_STEPS, _LONGEST_GRADIENT, _SAVE_EVERY = 50, 0.4, 100
 
 
 class Phase(NamedTuple):
-    """The draft has the last word only on a few paths, so `sparse_share` adds more of those.
+    """A draft gives the final estimate only of a few paths, so `sparse_share` adds more of those.
 
     `handover` weighs the error of a full layer that follows it, and `honesty` how far the
     variance of the cavity that it hands over lies from its true squared error.
@@ -79,8 +76,16 @@ def loss(weights: Weights, batch: VariedBatch, phase: Phase) -> Tensor:
     return alone + phase.handover * handed_over + phase.honesty * miscalibration
 
 
-def fit(weights: Weights, phase: Phase, seed: int, out: Path) -> None:
-    """The file is written now and then along the way."""
+def fit(folder: Path, quick: bool) -> dict[str, Tensor]:
+    """Each phase keeps its progress in the folder."""
+    weights = Weights(None, DRAFT)
+    for seed, phase in enumerate(PHASES):
+        short = phase._replace(steps=1, batch_size=2)
+        _train(weights, short if quick else phase, seed, folder / f"phase-{seed}.pt")
+    return weights.state_dict()
+
+
+def _train(weights: Weights, phase: Phase, seed: int, path: Path) -> None:
     data = ChannelDataModule(
         tb.FrontEnd(rx=32, tx=32).operator(),
         model="mixed",
@@ -89,25 +94,23 @@ def fit(weights: Weights, phase: Phase, seed: int, out: Path) -> None:
         batch_size=phase.batch_size,
         seed=seed,
     )
-    large = (b for b in data.train_dataloader() if b.channel[0].numel() >= LEAST_DRAFTED_ENTRIES)
     optimizer, steps = RotatedAdam(weights.parameters(), phase.learning_rate), phase.steps
-    for step, batch in enumerate(tqdm(itertools.islice(large, steps), total=steps), 1):
+    done = drawn = 0
+    if path.exists():
+        of_weights, of_optimizer, done, drawn = torch.load(path)
+        weights.load_state_dict(of_weights)
+        optimizer.load_state_dict(of_optimizer)
+        data.load_state_dict({"batches": drawn})
+    numbered = enumerate(data.train_dataloader(), drawn + 1)
+    large = (each for each in numbered if each[1].channel[0].numel() >= LEAST_DRAFTED_ENTRIES)
+    for step in tqdm(range(done + 1, steps + 1), disable=None):
+        drawn, batch = next(large)
         share = min(1, step / _WARM_UP_STEPS) * (0.51 + 0.49 * math.cos(math.pi * step / steps))
         optimizer.param_groups[0]["lr"] = phase.learning_rate * share
         optimizer.zero_grad()
         loss(weights, batch, phase).backward()
         if torch.nn.utils.clip_grad_norm_(weights.parameters(), _LONGEST_GRADIENT).isfinite():
             optimizer.step()
-        if step % 200 == 0:
-            safetensors.torch.save_file(weights.state_dict(), out, {"draft_version": "1"})
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("checkpoints/draft.safetensors"))
-    options = parser.parse_args()
-    torch.set_num_threads(1)
-    warnings.filterwarnings("ignore", "the default pilots repeat")
-    trained = Weights(None, DRAFT)
-    for number, each in enumerate(PHASES):
-        fit(trained, each, number, options.out)
+        if step % _SAVE_EVERY == 0 or step == steps:
+            with atomic(path) as file:
+                torch.save([weights.state_dict(), optimizer.state_dict(), step, drawn], file)

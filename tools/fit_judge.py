@@ -1,24 +1,20 @@
-"""Train the judge of NeuralBMS on clean captures, and write its weights."""
+"""Train the judge of NeuralBMS on clean captures, for `retrain.py`."""
 
-import argparse
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
-import safetensors.torch
 import torch
+from fitting import descend, drawn
 from judge_cases import Cases, draw
 from torch import Tensor
-from torch.utils import _pytree
-from tqdm import tqdm
 
-from torchbms._batching import concatenate, take
+from torchbms._batching import take
 from torchbms.neural.evidence import STATED
 from torchbms.neural.judge import SIZES, Blend, Judge
 
-_BLOCK, _BATCH, _HELD_OUT = 50, 512, 10  # every tenth front end is not trained on
+_BATCH, _HELD_OUT = 512, 10  # every tenth front end is not trained on
 _TAIL, _HEAVY_TAIL = 30.0, 0.7  # degrees of freedom of the blend's loss
 _USUAL_SPREAD = 1.1  # of the log of |H|²
 _JITTER, _SIZE_JITTER, _NUM_SIZES = 0.03, 0.15, 3  # each network's first inputs are log sizes
@@ -105,17 +101,10 @@ def _start(name: str) -> dict[str, Tensor]:
 def _descend(
     loss: Callable[[Cases], Tensor], weights: Iterable[Tensor], cases: Cases, steps: int
 ) -> None:
-    weights = list(weights)
-    optimizer = torch.optim.AdamW(weights, weight_decay=0.3, fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 5e-3, steps, pct_start=0.05)
     # Small systems come with more captures, but each front end counts about alike.
     shares = cases.seed.bincount()[cases.seed].float().rsqrt()
-    for rows in torch.multinomial(shares, steps * _BATCH, replacement=True).view(steps, -1):
-        optimizer.zero_grad()
-        loss(take(cases, rows)).mean().backward()
-        torch.nn.utils.clip_grad_norm_(weights, 1.0)
-        optimizer.step()
-        schedule.step()
+    batches = torch.multinomial(shares, steps * _BATCH, replacement=True).view(steps, -1)
+    descend(lambda rows: loss(take(cases, rows)), weights, batches, 0.3)
 
 
 def fitted(cases: Cases, steps: int) -> dict[str, Tensor]:
@@ -144,27 +133,6 @@ def fitted(cases: Cases, steps: int) -> dict[str, Tensor]:
     return {key: value.detach() for key, value in weights.items()}
 
 
-def cached(folder: Path, num_blocks: int) -> Cases:
-    """Blocks of front ends; those in the folder are not drawn again."""
-    folder.mkdir(parents=True, exist_ok=True)
-    structure, blocks = _pytree.tree_structure(draw(1)), []
-    for block in tqdm(range(num_blocks), leave=False, disable=None):
-        path = folder / f"{block}.pt"
-        if not path.exists():
-            cases = concatenate([draw(block * _BLOCK + k) for k in range(_BLOCK)])
-            torch.save(_pytree.tree_leaves(cases), path)
-        blocks.append(_pytree.tree_unflatten(torch.load(path), structure))
-    return concatenate(blocks)
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("checkpoints/judge.safetensors"))
-    parser.add_argument("--cache", type=Path, default=Path("runs/judge"))
-    parser.add_argument("--blocks", type=int, default=70, help=f"of {_BLOCK} front ends each")
-    parser.add_argument("--steps", type=int, default=16000)
-    options = parser.parse_args()
-    torch.set_num_threads(1)
-    warnings.filterwarnings("ignore", "the default pilots repeat")
-    found = fitted(cached(options.cache, options.blocks), options.steps)
-    safetensors.torch.save_file(found, options.out, {"judge_version": "1"})
+def fit(folder: Path, quick: bool) -> dict[str, Tensor]:
+    """On captures that are kept in the folder."""
+    return fitted(drawn(folder, draw, 3 if quick else 3500), 8 if quick else 16000)

@@ -1,18 +1,15 @@
-"""Train the forecast by which NeuralBMS chooses its layers, and write its weights.
+"""Train the forecast by which NeuralBMS chooses its layers, for `retrain.py`.
 
 It learns from the layers' own estimates, and sees no true channel.
 """
 
-import argparse
 import random
-import warnings
 from pathlib import Path
 
-import safetensors.torch
 import torch
+from fitting import descend, drawn
 from judge_cases import channels, system
 from torch import Tensor
-from tqdm import tqdm
 
 import torchbms as tb
 from torchbms._tensors import energy
@@ -21,7 +18,7 @@ from torchbms.neural.neural_bms import scheduled
 from torchbms.neural.progress import Progress, progress_inputs
 from torchbms.solvers.posterior import Posterior
 
-_BLOCK, _BATCH, _HELD_OUT = 100, 512, 0.1
+_BATCH, _HELD_OUT = 512, 0.1
 _MOST_LAYERS, _SETTLED, _JITTER = 9, 0.01, 0.03
 # From this seed on come the systems on which a layer costs the most, each with its share.
 # Then their channels are a few clusters of rays, which each layer resolves a little further.
@@ -117,37 +114,13 @@ def fitted(rows: Tensor, steps: int) -> Progress:
     torch.manual_seed(0)
     test, training = rows.tensor_split([int(_HELD_OUT * len(rows))])
     progress = Progress()
-    optimizer = torch.optim.AdamW(progress.parameters(), weight_decay=0.2, fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 5e-3, steps, pct_start=0.05)
-    for batch in torch.randint(len(training), (steps, _BATCH)):
-        optimizer.zero_grad()
-        loss(progress, training[batch]).backward()
-        torch.nn.utils.clip_grad_norm_(progress.parameters(), 1.0)
-        optimizer.step()
-        schedule.step()
+    batches = torch.randint(len(training), (steps, _BATCH))
+    descend(lambda rows: loss(progress, training[rows]), progress.parameters(), batches, 0.2)
     seen, unseen = (loss(progress.eval(), some).item() for some in (training, test))
     print(f"loss {seen:.3f}, and {unseen:.3f} on held-out front ends")
     return progress
 
 
-def block(folder: Path, number: int) -> Tensor:
-    """Rows of many front ends; those in the folder are not drawn again."""
-    folder.mkdir(parents=True, exist_ok=True)
-    path = folder / f"{number}.pt"
-    if not path.exists():
-        torch.save(torch.cat([rows_of(number * _BLOCK + k) for k in range(_BLOCK)]), path)
-    return torch.load(path)
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("checkpoints/progress.safetensors"))
-    parser.add_argument("--cache", type=Path, default=Path("runs/progress"))
-    parser.add_argument("--blocks", type=int, default=22, help=f"of {_BLOCK} front ends each")
-    parser.add_argument("--steps", type=int, default=20000)
-    options = parser.parse_args()
-    torch.set_num_threads(1)
-    warnings.filterwarnings("ignore", "the default pilots repeat")
-    blocks = [block(options.cache, n) for n in tqdm(range(options.blocks), disable=None)]
-    weights = fitted(torch.cat(blocks), options.steps).state_dict()
-    safetensors.torch.save_file(weights, options.out, {"progress_version": "1"})
+def fit(folder: Path, quick: bool) -> dict[str, Tensor]:
+    """On rows that are kept in the folder."""
+    return fitted(drawn(folder, rows_of, 2 if quick else 2200), 4 if quick else 20000).state_dict()
