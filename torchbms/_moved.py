@@ -43,7 +43,6 @@ RENAMED = {
     "receiver.pusch_settings": "pusch_settings",
     "receiver.sionna": "sionna",
     "receiver.transport": "transport",
-    "review.white_estimate": "evidence",
     "training.build": "recipe_models",
     "training.config": "recipe_files",
     "training.hardware": "random_front_ends",

@@ -6,6 +6,7 @@ import torch
 import torchbms as tb
 from tests.solvers.kinds import ALL
 from tests.support import ADCS, ROOT, draw, randn, rng, ula
+from torchbms.diagnostics.acceptance import is_earned
 from torchbms.diagnostics.hardware.noise_level import noise_power
 from torchbms.physics.impaired import ImpairedADC
 
@@ -39,6 +40,27 @@ def test_a_fault_draws_one_note_and_is_corrected(fault, note, adc):
     (only,) = faulty.notes
     assert note in only
     assert found < expected + 1.5
+
+
+def test_an_own_impairment_stands_only_where_the_samples_show_it():
+    def drooping(db):
+        return OPERATOR.with_pilots(OPERATOR.pilots * torch.logspace(0, -db / 20, 30))
+
+    def droop(captures):
+        assert isinstance(captures, tb.Captures)
+        return [tb.Correction(f"{db} dB", drooping(db)) for db in (10, 20, 30)]
+
+    for db, notes in ((0, []), (20, ["20 dB"])):
+        signs = tb.observe(drooping(db), CHANNEL, 15.0, generator=rng())
+        check = tb.check_hardware(OPERATOR, signs, 15.0, impairments=[droop])
+        assert check.notes == notes
+        assert torch.equal(check.operator.pilots, drooping(db).pilots)
+
+
+def test_a_correction_must_gain_in_most_captures_and_pay_for_its_unknowns():
+    even, lopsided = 5 + torch.arange(12.0) / 12, torch.tensor([900.0] + [-1.0] * 11)
+    assert is_earned(torch.stack([even, even / 4, lopsided])).tolist() == [True, False, False]
+    assert not is_earned(even, unknowns=24)
 
 
 def test_faults_that_come_together_are_each_measured():

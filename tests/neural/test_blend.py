@@ -7,14 +7,34 @@ import pytest
 import torch
 
 import torchbms as tb
-from tests.support import draw, rng
+from tests.support import SHARED, draw, needs_shared, randn, rng
 from torchbms.cli import main
+from torchbms.ep.linear_step import PilotStep
+from torchbms.neural.white_estimate import WhitePrior
+from torchbms.solvers.posterior import Posterior, Sensing
 
 
 @pytest.fixture(autouse=True)
 def _no_graph():
     with torch.no_grad():
         yield
+
+
+@pytest.mark.parametrize("kind", ["one-bit", "two-bit"])
+def test_the_white_estimate_is_near_the_posterior_mean(kind):
+    operator = tb.MIMOOperator(randn(2, 6), 3)
+    adc = tb.OneBitADC() if kind == "one-bit" else tb.UniformADC(2, input_power=60.0)
+    signs = adc(5 * randn(1, 3, 2, seed=1) @ operator.pilots + randn(1, 3, 6, seed=2))
+    draws = 5 * randn(400_000, 1, 2, seed=3)
+    noiseless = draws @ operator.pilots
+    weights = [adc.log_likelihood(row[None], noiseless).sum((1, 2)).softmax(0) for row in signs[0]]
+    expected = torch.stack(weights).to(draws) @ draws[:, 0]
+
+    sensing, one = Sensing(operator, adc, True, 1), torch.ones(1).double()
+    white = WhitePrior(sensing, PilotStep(sensing.spreading, True), exact=True)
+    found = white(Posterior.of(sensing, signs, one, 1.0), 25 * white.sent * one)
+    assert found.exact == 1
+    assert tb.nmse_db(found.channel[0] / 2**0.5, expected) < -22
 
 
 @pytest.mark.parametrize(
@@ -65,6 +85,19 @@ def test_a_guard_band_leaves_no_floor_in_the_band():
         for estimator in (tb.NeuralBMS(operator, adc=adc), tb.BussgangLMMSE(operator, 4, adc=adc))
     )
     assert ours < linear
+
+
+@needs_shared
+def test_a_site_gains_on_a_measured_array_whose_distortion_repeats_with_the_pilots():
+    channel = torch.tensor(np.load(SHARED / "data/talon_60ghz.npz")["channels"]).cfloat()
+    channel = tb.normalize(channel, per_channel=True) * randn(len(channel), 1, 1).cfloat().sgn()
+    pilots = 1j ** torch.randint(4, (1, 16), generator=rng()) * (1 + 1j) / 2**0.5
+    operator = tb.MIMOOperator(pilots.cfloat(), rx_array=tb.UPA(2, 8, spacing=0.53))
+    generic, site = tb.NeuralBMS(operator), tb.NeuralBMS(operator, site=True)
+    site.learn_site(channel[::2])
+    signs = tb.observe(operator, channel[1::2], 16.0, generator=rng(1))
+    before, after = (tb.nmse_db(e(signs, 16.0).channel, channel[1::2]) for e in (generic, site))
+    assert after < before - 1
 
 
 def test_a_site_of_lines_of_sight_from_anywhere_does_no_harm():

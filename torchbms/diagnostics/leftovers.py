@@ -83,8 +83,8 @@ class FitTests:
 
         # Without room there is no test, and rounding must not pass for one.
         room, spare = space.spare * length > 0.5, (space.spare * length).clamp(min=1)
-        outside, count = space.outside(score), num_chains * spare
-        left = energy(space.outside(samples)) / (2 * count)
+        outside, count = space.outside_coordinates(score), num_chains * spare
+        left = energy(space.outside_coordinates(samples)) / (2 * count)
         of_signal = _gram(signal)
         tests = [
             _Test(left / noise, count.rsqrt()).only(room),

@@ -8,6 +8,7 @@ from torchbms._tensors import as_real, energy
 from torchbms.physics.operator import MIMOOperator
 
 _FAINTEST = 1e-7  # a direction that gets less than this share of the mean energy is not lit
+_LONGEST_BASIS = 256
 
 
 class RowSpace:
@@ -26,6 +27,10 @@ class RowSpace:
             self.rank = self.rank - self.unlit().sum()
         #: The share of the samples' dimensions that lie outside.
         self.spare = (1 - self.rank / self.spreading.length).clamp(min=0)
+        self._complement, count = None, self.spreading.num_columns
+        if self.is_orthogonal and count < self.spreading.length <= min(2 * count, _LONGEST_BASIS):
+            basis = torch.linalg.qr(self.spreading.matrix().mH.to(torch.complex128), "complete").Q
+            self._complement = basis[:, count:].to(self.spreading.pilots).contiguous()
 
     @property
     def is_orthogonal(self) -> bool:
@@ -48,6 +53,10 @@ class RowSpace:
     def outside(self, samples: Tensor) -> Tensor:
         """What no channel explains of the samples."""
         return (samples - self.spreading.forward(self.fitted(samples))).to(samples)
+
+    def outside_coordinates(self, samples: Tensor) -> Tensor:
+        """The same in some orthonormal basis: the shortest one, where that takes less work."""
+        return self.outside(samples) if self._complement is None else samples @ self._complement
 
     def hidden(self, channel: Tensor) -> Tensor:
         """The part of `[..., M, C]` that leaves no trace in the samples."""

@@ -62,7 +62,7 @@ class PathSearch:
         rounds = torch.zeros_like(posterior.amplitude, dtype=torch.long)
         # A prior that drowns the data would flatten the peaks and hide them from the threshold.
         wide = posterior.prior_variance.maximum(_WIDE_PRIOR * 2 / posterior.atom_curvature())
-        silence = Residual.after(posterior.likelihood(posterior.silence()))
+        silence = Residual.after(posterior.silent_likelihood())
         state = self._assess(posterior._replace(prior_variance=wide), nothing, silence, rounds)
         if self.learn_prior:
             # A saturated ADC hides amplitude from the first proposals, so start far out.

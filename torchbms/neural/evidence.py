@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torchbms._tensors import as_real, energy, power, untracked
 from torchbms.diagnostics.leftovers import FitTests, Leftovers
-from torchbms.ep.adc_step import pseudo_noise, pseudo_samples
+from torchbms.ep.adc_step import pseudo_noise
 from torchbms.ep.amplitude import PowerPrior, energy_per_snr
 from torchbms.ep.angle_frame import AngleFrame
-from torchbms.ep.messages import Message
 from torchbms.ep.row_space import RowSpace
 from torchbms.neural.layers import Layers, LayerState
 from torchbms.neural.sparse_estimate import SparsePrior
+from torchbms.neural.white_estimate import White, WhitePrior
 from torchbms.physics.probit import Likelihood
 from torchbms.physics.simulation import USUAL_PATHS
 from torchbms.physics.users import Users
@@ -64,6 +64,7 @@ class Estimates(NamedTuple):
     channels: Tensor
     hidden: Tensor | None
     expected: Tensor
+    white: White
 
     def grams(self) -> tuple[Tensor, Tensor]:
         """Of the channels, and of their hidden parts."""
@@ -85,7 +86,7 @@ class Candidates:
         self.expected_paths, self.thorough = layers.options.expected_paths, thorough
         self.tests = FitTests(sensing.operator, sensing.adc, sensing.may_sync)
         self.space, explain = self.tests.space, layers.explain
-        self.step = explain.pilot_step
+        self.white = WhitePrior(sensing, explain.pilot_step, thorough)
         self.sparse = SparsePrior(sensing, explain.selection(0))
         self.aliased = _aliased(sensing, self.space, explain.network.frame)
 
@@ -107,15 +108,12 @@ class Candidates:
         sharp = operator.channel(operator.paths(rays.gains * state.shrinkage, rays.directions))
         diffuse = energy(state.channel - sharp) / size
         per_path = expected / (posterior.amplitude**2 * (self.expected_paths or USUAL_PATHS))
-        # The LMMSE estimate of independent entries assumes no structure, so it is the fallback.
-        variance = snr * operator.length / (self.step.energy * operator.num_columns)
-        samples = pseudo_samples(posterior, Message(posterior.silence(), snr))
-        white, nmse = self.step.lmmse(self.step.matched(samples), variance)
+        white = self.white(posterior, snr)
         wanted = _may_be_sparse(state, diffuse) if self.thorough else None
         sparse = self.sparse(posterior._replace(prior_variance=per_path), state.channel, wanted)
-        channels = torch.stack([state.channel, white, sparse.channel], 1)
+        channels = torch.stack([state.channel, white.channel, sparse.channel], 1)
         hidden = None if self.space.is_orthogonal else self.space.hidden(channels)
-        estimates = Estimates(channels, hidden, expected)
+        estimates = Estimates(channels, hidden, expected, white)
 
         of_amplitude, total = state.amplitude_variance(), 2 * cavity.mean[0].numel()
         noise = pseudo_noise(terms, cavity)
@@ -143,7 +141,7 @@ class Candidates:
             "evidence": state.nats.amax(1).clamp(min=0).log1p() / 3 - 1,
             "converged": state.converged,
             "nats_per_sign": (terms.value / total).clamp(min=-4) * blind * 3,
-            "unused": 0.0,
+            "white_is_exact": white.exact,
             "sparse_paths": sparse.num_paths.log1p(),
             "sparse_excess": sparse.excess.clamp(-3, 10).asinh(),
             "sparse_lead": (sparse.merit - terms.value).div(10).asinh() * sparse.searched / 3,
@@ -158,7 +156,7 @@ class Candidates:
             facts=inputs_of("facts", facts),
             distance=distance,
             pull=prior.precision(distance) * of_amplitude,
-            nmse=torch.stack([cavity.variance / implied, nmse], 1).clamp(1e-9, 1),
+            nmse=torch.stack([cavity.variance / implied, white.nmse], 1).clamp(1e-9, 1),
             claims=inputs_of("claims", claims),
             searched=sparse.searched > 0,
             leftovers=left,

@@ -1,4 +1,4 @@
-"""Three small networks that weigh the evidence. `tools/fit_judge.py` trains them on clean captures.
+"""Three small networks that weigh the evidence. They are trained on clean captures.
 
 The first blends the estimates, the second forecasts the blend's error, and the third says how
 large the leftovers of a clean capture may be. They read only physical quantities, so the one

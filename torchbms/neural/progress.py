@@ -1,4 +1,4 @@
-"""The forecast of how far further layers would move an estimate. `tools/fit_progress.py` trains it.
+"""The forecast of how far further layers would move an estimate.
 
 It reads only physical quantities, so the one shipped forecast serves any weights of the layers.
 """

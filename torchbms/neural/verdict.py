@@ -12,6 +12,7 @@ from torchbms._batching import choose, update
 from torchbms._tensors import energy, power
 from torchbms.diagnostics.acceptance import is_earned
 from torchbms.ep.adc_step import cavity_likelihood
+from torchbms.ep.messages import Denoised, Message
 from torchbms.neural.evidence import SATURATION, Candidates, Estimates, Evidence
 from torchbms.neural.judge import Blend, Judge
 from torchbms.neural.layer_schedule import LayerSchedule
@@ -20,6 +21,7 @@ from torchbms.neural.rejection import Rejection
 from torchbms.neural.reported_paths import Found, SharpPaths
 from torchbms.physics.users import Users
 from torchbms.priors.interference import SATURATED
+from torchbms.priors.site import SitePrior
 from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.remarks import is_shared
 from torchbms.solvers.solution import Estimate, make_estimate
@@ -94,9 +96,12 @@ class Reviewer(NamedTuple):
     def _verdict(self, posterior: Posterior, state: LayerState) -> Verdict:
         _, found, estimates, evidence = self.examined(posterior, state)
         blend = self.judge.blend(evidence, state.channel[0].numel())
-        if self.schedule.full.weights.site is not None:  # the judge knows nothing of a site
+        if (site := self.schedule.full.weights.site) is None:
+            channel = _blended(estimates, blend)
+        else:  # the judge knows nothing of a site
             blend = blend.faded(state.generic)
-        channel, left = _blended(estimates, blend), evidence.leftovers
+            channel = _at_site(site, _blended(estimates, blend), estimates, 1 - state.generic)
+        left = evidence.leftovers
         (misfit, sigmas), forecast = self.judge.fit(left), self.judge.forecast(evidence, blend)
         # What disturbs the samples outside the pilots' row space has entered the estimate too.
         absorbed = (misfit - 1) / (left.snr + misfit)
@@ -147,6 +152,17 @@ class Reviewer(NamedTuple):
         errors = own * parts / parts.sum(1, keepdim=True)
         errors = errors + (error - own) * rest / rest.sum(1, keepdim=True)
         return errors / (errors + sizes)
+
+
+def _at_site(site: SitePrior, channel: Tensor, estimates: Estimates, trust: Tensor) -> Tensor:
+    """Where the layers overrate the samples, the site's prior cleans the white estimate instead."""
+    white, nmse = estimates.white, estimates.white.nmse.clamp(1e-9, 0.99)
+    found = Denoised(white.channel, 1 - nmse)
+    variance = estimates.expected / (2 * channel[0].numel())
+    noisy = Message(white.channel / (1 - nmse)[:, None, None], variance * nmse / (1 - nmse))
+    cleaned = site(noisy, found, estimates.expected, torch.zeros_like(nmse)).mean
+    weight = (1 - (white.linear_nmse / nmse).square()).clamp(min=0) * trust
+    return channel + weight[:, None, None] * (cleaned - channel)
 
 
 def _blended(estimates: Estimates, blend: Blend) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbms import _checks
 from torchbms._batching import chunks
-from torchbms._tensors import as_complex, as_real, as_tensor, free_to_read, power
+from torchbms._tensors import as_complex, as_real, as_tensor, free_to_read, needs_gradient, power
 from torchbms.physics.part import Part
 from torchbms.physics.probit import Likelihood, density, interval, probit
 
@@ -45,7 +45,7 @@ class ADC(Part):
 
     _defining = "quantize log_probability"
     _shortcuts = """_likelihood _moments fisher read samples check blind_to_power
-        cross_log_likelihood output_covariance"""
+        cross_log_likelihood output_covariance silent_likelihood"""
 
     def __init__(self) -> None:
         super().__init__()
@@ -129,6 +129,10 @@ class ADC(Part):
             return self._likelihood(signal, readings, None)
         value, score, curvature = self._likelihood(signal, readings, noise)
         return Likelihood(value, score / noise, curvature / noise**2)
+
+    def silent_likelihood(self, zeros: Tensor, readings: Tensor) -> Likelihood:
+        """`likelihood` of a signal of `zeros`, as at the start of every search."""
+        return self.likelihood(zeros, readings)
 
     def fisher(self, signal: Tensor) -> Tensor:
         """Fisher information of one reading about each component of the signal."""
@@ -246,6 +250,12 @@ class OneBitADC(ADC):
         correlation = as_real(scale[..., None] * covariance * scale[..., None, :] * (1 - identity))
         inside = 1 - torch.finfo(scale.dtype).eps
         return 4 / math.pi * as_complex(correlation.clamp(-inside, inside).asin()) + 2 * identity
+
+    def silent_likelihood(self, zeros: Tensor, readings: Tensor) -> Likelihood:
+        if self.thresholds is not None or needs_gradient(readings):
+            return super().silent_likelihood(zeros, readings)
+        value, slope, curvature = probit(zeros.new_zeros(()))
+        return Likelihood(value.expand_as(zeros), readings * slope, curvature.expand_as(zeros))
 
     def fisher(self, signal: Tensor) -> Tensor:
         margin = self._centred(signal, ROOT2)

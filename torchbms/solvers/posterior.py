@@ -16,6 +16,7 @@ from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.probit import Likelihood
 from torchbms.physics.spreading import Identity
 
+_MOST_TABULATED = 2**18  # entries of the grid's factors
 _FULL_SIZE = 64 * 80  # samples in the paper's setting
 
 Shared = TypeVar("Shared")
@@ -176,8 +177,16 @@ class Posterior(NamedTuple):
         return rx, self.sensing.spreading.forward(tx.mH).mT * self.amplitude[:, None, None]
 
     def cell_factors(self, cells: Tensor) -> Factors:
-        """`factors` for flat cell indices `[B, K]`."""
-        return self.factors(self.sensing.directions(cells))
+        """`factors` for flat cell indices `[B, K]`; those of a small grid are looked up."""
+        sensing, operator = self.sensing, self.sensing.operator
+        rows, columns = operator.grid
+        entries = rows * operator.num_chains + columns * operator.length
+        if entries > _MOST_TABULATED or needs_gradient(sensing.atom_energy):
+            return self.factors(sensing.directions(cells))
+        rx, tx = sensing.shared(
+            "factors", lambda: [f.mT.contiguous() for f in operator.grid_factors()]
+        )
+        return rx[cells // columns].mT, (tx[cells % columns] * self.amplitude[:, None, None]).mT
 
     def signal(self, gains: Tensor, rx: Tensor, tx: Tensor) -> Tensor:
         """The signal of a few paths, complex `[B, M, T]`."""
@@ -204,7 +213,18 @@ class Posterior(NamedTuple):
 
     def support_likelihood(self, x: Support) -> Likelihood:
         """That of a sparse x."""
-        return self.likelihood(self.support_signal(x) if x.cells.shape[1] else self.silence())
+        return (
+            self.likelihood(self.support_signal(x))
+            if x.cells.shape[1]
+            else self.silent_likelihood()
+        )
+
+    def silent_likelihood(self) -> Likelihood:
+        """That of `silence`, which signs give without any special function."""
+        if self.interference is not None:
+            return self.likelihood(self.silence())
+        zeros = self.amplitude.new_zeros(()).expand(*self.readings.shape[:3], 2)
+        return summed(self.sensing.adc.silent_likelihood(zeros, self.readings))
 
     def back_project(self, score: Tensor) -> Tensor:
         """The gradient of the log-likelihood on the grid, `[B, cells]`, from its score."""
