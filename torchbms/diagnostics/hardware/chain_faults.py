@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbms._tensors import as_real, power
 from torchbms.diagnostics.hardware.impairment import SPOILED, Correction
 from torchbms.diagnostics.hardware.refit import OVERSTEP, Seen, refitted
-from torchbms.diagnostics.hardware.trial import Captures
+from torchbms.diagnostics.hardware.trial import Captures, once_per_captures
 from torchbms.neural.layers import LayerState
 from torchbms.physics.adc import ROOT2
 from torchbms.physics.impaired import ImpairedADC
@@ -19,9 +19,7 @@ _LEAST_CHANGES = 24  # of a usual branch, before one that never changes counts a
 _LEAST_CAPTURES = 4
 _LEAST_TO_TELL = 16  # samples in a capture; with fewer, any channel may be a static one
 _DEAD_SHARE, _DEAD_SIGMAS = 0.12, 12.0
-_AMPLE_SPARE = (
-    0.4  # a share of the samples outside the pilots' row space that shows an offset alone
-)
+_AMPLE_SPARE = 0.4  # with this share of the samples outside the pilots' row space, those suffice
 
 
 def stuck_chains(signs: Tensor, captures: Captures) -> Iterator[Correction]:
@@ -109,6 +107,7 @@ def _masked(captures: Captures, faulty: Tensor, fault: str, unknowns: int | None
     return Correction(note, None, adc, unknowns, {"masked": ~adc.working.all(2)[:, 0]})
 
 
+@once_per_captures
 def _shows_offsets(captures: Captures) -> bool:
     linear, pilots, static = captures.linear.mean, captures.operator.pilots, captures.is_static
     views = [linear]

@@ -97,21 +97,23 @@ def check_hardware(
         chain_faults.dc_offsets,
         *impairments,
     ]
-    accepted: list[Correction] = []
+
+    def spread(count: int, operator: MIMOOperator, adc: ADC) -> Captures:
+        rows = torch.linspace(0, len(signs) - 1, count, dtype=torch.float64, device="cpu").long()
+        adc.check(some := signs[rows].to(pilots))
+        return Captures(operator, adc, some, None if levels is None else levels[rows].to(some.real))
+
+    captures, accepted = None, list[Correction]()
     for stage, (least, most, most_samples) in (
         (faults, _FOR_FAULTS),
         ([short_window], _FOR_FAULTS),
         ([blind_gains], _FOR_GAINS),
     ):
         count = min(len(signs), most, max(least, most_samples // signs[0].numel()))
-        rows = torch.linspace(0, len(signs) - 1, count, dtype=torch.float64, device="cpu").long()
-        some, snr_db = (
-            signs[rows].to(pilots),
-            None if levels is None else levels[rows].to(pilots.real),
-        )
-        adc.check(some)
+        if captures is None or len(captures.signs) != count:
+            captures = spread(count, operator, adc)
         with full_precision(pilots):
-            captures, more = corrected(Captures(operator, adc, some, snr_db), stage)
+            captures, more = corrected(captures, stage)
         operator, adc, accepted = captures.operator, captures.adc, accepted + more
         if any(SPOILED in each.note for each in more):
             break

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from torchbms.diagnostics.hardware.alignment import Alignment
 from torchbms.diagnostics.hardware.carrier_offsets import carrier_offsets
 from torchbms.diagnostics.hardware.impairment import SPOILED, Correction
-from torchbms.diagnostics.hardware.timing import Timing, delayed
+from torchbms.diagnostics.hardware.timing import delayed, timing_of
 from torchbms.diagnostics.hardware.trial import Captures
 
 
@@ -19,7 +19,7 @@ def other_pilots(captures: Captures) -> Iterator[Correction]:
 
 def _delays(alignment: Alignment) -> Iterator[Correction]:
     operator = alignment.captures.operator
-    if not (lag := Timing(alignment).best_lag):
+    if not (lag := timing_of(alignment.captures).best_lag):
         return
     # On shifted pilots a tap that leaves one antenna's window enters the next one's, so the
     # energy barely tells neighbouring lags apart. The angle map does.

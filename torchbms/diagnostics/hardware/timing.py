@@ -11,7 +11,7 @@ from torchbms._tensors import energy, power
 from torchbms.diagnostics.acceptance import clearly_positive
 from torchbms.diagnostics.hardware.alignment import Alignment
 from torchbms.diagnostics.hardware.impairment import SPOILED, Correction
-from torchbms.diagnostics.hardware.trial import Captures
+from torchbms.diagnostics.hardware.trial import Captures, once_per_captures
 from torchbms.physics.operator import MIMOOperator
 
 _MOST_LAGS, _MOST_ENTRIES = 64, 2**20
@@ -81,9 +81,15 @@ class Timing:
         return power(torch.fft.ifft(products)).sum((0, 1))
 
 
+@once_per_captures
+def timing_of(captures: Captures) -> Timing:
+    """Shared by the impairments that need it."""
+    return Timing(Alignment(captures))
+
+
 def short_window(captures: Captures) -> Iterator[Correction]:
     """Pilots that arrive outside the window."""
-    if echoes := Timing(Alignment(captures)).echoes():
+    if echoes := timing_of(captures).echoes():
         first, last = min(echoes[0], 0), max(echoes[1], captures.operator.num_taps - 1)
         span = (
             f"at delays from {first} to {last} samples" if first else f"up to {last} samples late"

@@ -2,8 +2,10 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -24,6 +26,8 @@ from torchbms.solvers.remarks import MisfitWarning, excess
 from torchbms.solvers.solution import Estimate
 
 _MOST_CAPTURES = 12
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,3 +106,14 @@ class Captures:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MisfitWarning)
             return estimator(few.signs, few.snr_db)
+
+
+def once_per_captures(function: Callable[[Captures], Result]) -> Callable[[Captures], Result]:
+    """As `cached_property`, for a function that several impairments call."""
+
+    def cached(captures: Captures) -> Result:
+        if (key := function.__name__) not in vars(captures):
+            vars(captures)[key] = function(captures)
+        return vars(captures)[key]
+
+    return cached
