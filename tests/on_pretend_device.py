@@ -53,6 +53,12 @@ def captures(operator, adc=None, count=2, **options):
     return tb.observe(operator, channel, 12.0, adc=adc, generator=rng(), **options).detach()
 
 
+def test_a_constellation_of_ones_own():
+    frame = slots.comb_frame(1, 4, 8, 8, 3, constellation=1j ** (torch.arange(8) / 2))
+    sent = slots.send(frame, slots.paths(frame, tb.ULA(4), 1), 5.0)
+    agree(JointReceiver(frame, 4, num_rounds=3), sent.signs)
+
+
 def test_the_device_refuses_mixed_tensors():
     here, there = torch.ones(3), torch.ones(3, device=DEVICE)
     assert (there + here[0] + here.to(DEVICE)).tolist() == [3, 3, 3]

@@ -45,7 +45,9 @@ def paths(frame, array, count, seed=0, delay=0.0, doppler=0.0):
 def noiseless(frame, bits, channel, offsets=None):
     """In NumPy, sample by sample of the definition."""
     grid = np.tile(frame.pilots.numpy(force=True), (len(bits), 1, 1, 1))
-    grid[:, :, frame.data.numpy()] = modulate(bits, frame.bits_per_symbol, dtype=torch.cdouble)
+    grid[:, :, frame.data.numpy()] = modulate(
+        bits, frame.bits_per_symbol, dtype=torch.cdouble, constellation=frame.constellation
+    )
     size, tones = frame.fft_size, np.arange(frame.num_subcarriers) - frame.num_subcarriers // 2
     by_user = channel.numpy() * grid[:, None]
     symbols = [

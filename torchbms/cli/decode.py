@@ -49,7 +49,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--pusch", type=Path, metavar="FILE", help="YAML with each user's Sionna PUSCHConfig")
     add("--fft-size", type=whole, help="samples per symbol without its prefix")
     add("--cyclic-prefix", type=whole, nargs="+", help="its length: one, or one per symbol")
-    add("--bits-per-symbol", type=whole, help="2, 4, 6 or 8")
+    add(
+        "--bits-per-symbol",
+        type=whole,
+        help="1, 2, 4, 6 or 8, unless the file has a 'constellation'",
+    )
     group = parser.add_argument_group("samples, array and ADC, as in estimate")
     add = group.add_argument
     add("--signs-key", metavar="NAME", help="variable with the samples")

@@ -22,7 +22,7 @@ def add_uplink(group: Any) -> list[str]:
             "30 km/h, and loaded 8 users of 64-QAM; other flags override it",
         ),
         add("--mcs", type=whole, help="of table 1 in TS 38.214, for slots that Sionna codes"),
-        add("--bits-per-symbol", type=whole, help="2, 4, 6 or 8, for slots without a code"),
+        add("--bits-per-symbol", type=whole, help="1, 2, 4, 6 or 8, for slots without a code"),
         add("--resource-blocks", type=whole, help="of 12 subcarriers each (default 16)"),
         add("--fft-size", type=whole, help="default: the next power of two with guard bands"),
         add("--cyclic-prefix", type=whole, help="samples before each symbol (default 0)"),

@@ -24,7 +24,7 @@ from torchbms.files.stored_hardware import (
     restore_array,
     stored_hardware,
 )
-from torchbms.files.variable_names import NOISE_POWER
+from torchbms.files.variable_names import NOISE_POWER, is_matrix
 from torchbms.files.variables import FileError, Variable
 from torchbms.physics.adc import ADC
 from torchbms.physics.frame import Frame
@@ -33,7 +33,7 @@ from torchbms.receiver.joint_receiver import Detection
 from torchbms.receiver.nr.pusch import pusch_frame
 from torchbms.receiver.nr.pusch_settings import Settings, pusch_transmitter
 
-SLOTS_VERSION, DETECTION_VERSION = 2, 1
+SLOTS_VERSION, DETECTION_VERSION = 3, 1
 _SAMPLES = (["signs", "Yhat", "Yq"], ["samples", "Y", "r", "rx"])
 
 
@@ -66,6 +66,8 @@ def write_slots(path: Path, capture: SlotCapture) -> None:
     """Save as .npz or .mat, batch axis first."""
     frame, bits = capture.frame, capture.sent_bits
     text = None if capture.pusch is None else json.dumps(capture.pusch).encode("ascii")
+    # Version 1 would misread two polarisations, and version 2 a constellation.
+    version = capture.rx.polarizations if frame.constellation is None else 3
     arrays: dict[str, Tensor | int | None] = {
         "signs": capture.signs,
         "pilots": frame.pilots,
@@ -73,12 +75,13 @@ def write_slots(path: Path, capture: SlotCapture) -> None:
         "fft_size": frame.fft_size,
         "cyclic_prefix": torch.tensor(frame.prefixes),
         "bits_per_symbol": frame.bits_per_symbol,
+        "constellation": frame.constellation,
         "antenna_snr_db": capture.antenna_snr_db,
         "pusch_json": None if text is None else torch.tensor(list(text), dtype=torch.uint8),
         "sent_bits": None if bits is None else bits.to(torch.uint8),
         **describe_array("rx", capture.rx),
         **capture.adc.arrays(),
-        "slots_version": capture.rx.polarizations,  # version 1 would misread two
+        "slots_version": version,
     }
     write_arrays(path, {name: value for name, value in arrays.items() if value is not None})
 
@@ -184,10 +187,13 @@ def _frame(
             raise variable.error("must hold whole numbers")
         return int(values[0]) if len(values) == 1 else [int(value) for value in values]
 
+    points = file.find(["constellation"])
     timing = {"fft_size": size("fft_size"), "cyclic_prefix": size("cyclic_prefix", 0)}
     if pusch is not None:
         if "bits_per_symbol" in sizes:
             raise ValueError("--bits-per-symbol does not apply to a PUSCH, whose MCS sets it")
+        if points is not None:
+            raise points.error("does not apply to a PUSCH, whose MCS sets the constellation")
         return pusch_frame(pusch_transmitter(pusch), **timing)
     pilots, data = file.find(["pilots"]), file.find(["data_mask"], ["data"])
     if pilots is None or data is None:
@@ -200,12 +206,14 @@ def _frame(
     mask = mask.reshape(-1, 1) if timing["fft_size"] == 1 else mask
     if values.ndim < 3 and values.numel() % mask.numel() == 0 and values.shape[-1] in mask.shape:
         values = values.reshape(-1, *mask.shape)
+    own = None
+    if points is not None:  # a real vector is a PAM, also where its two entries could be I and Q
+        own = torch.tensor((complex_values(points) if is_matrix(points) else points.load()).ravel())
+    bits = size("bits_per_symbol", None if own is None else (len(own) - 1).bit_length())
     try:
         return Frame(
-            values.to(torch.complex64), mask, bits_per_symbol=size("bits_per_symbol"), **timing
+            values.to(torch.complex64), mask, bits_per_symbol=bits, constellation=own, **timing
         )
-    except FileError:
-        raise
     except ValueError as error:
         raise FileError(f"{file.path}: {error}") from None
 

@@ -12,7 +12,7 @@ from torchbms._precision import full_precision
 from torchbms._tensors import as_complex, as_real, as_tensor, dft, free_to_read
 from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.pilots import KeepsComplex
-from torchbms.physics.qam import check_order, modulate
+from torchbms.physics.qam import check_order, checked_constellation, modulate, symmetry
 from torchbms.physics.simulation import receive
 
 MAX_USERS, MAX_FFT_SIZE = 64, 2**15
@@ -29,8 +29,10 @@ class Frame(KeepsComplex):
             symbols have a mean power of 1. As a parameter, the pilots learn where they stand.
         data: Bool `[S, K]`: where every user sends data.
         fft_size: F; 1 is one flat carrier.
-        bits_per_symbol: 2 for QPSK, 4 for 16-QAM, 6 or 8.
+        bits_per_symbol: 1 for BPSK (±1), 2 for QPSK, 4 for 16-QAM, 6 or 8.
         cyclic_prefix: Samples before each symbol: one number, or one per symbol.
+        constellation: Points of your own with a mean power of 1, `[2 ** bits_per_symbol]` for 1 to
+            10 bits. A point's index is its bits as a number, the first one highest.
     """
 
     pilot_values: Tensor
@@ -39,6 +41,8 @@ class Frame(KeepsComplex):
     pilot_rows: Tensor
     data_places: Tensor
     windows: Tensor
+    #: In how many rotations the constellation looks the same.
+    symmetry = 4
 
     def __init__(
         self,
@@ -48,6 +52,7 @@ class Frame(KeepsComplex):
         fft_size: int,
         bits_per_symbol: int,
         cyclic_prefix: int | Sequence[int] = 0,
+        constellation: Tensor | None = None,
     ) -> None:
         super().__init__()
         pilots, data = _checked(as_tensor(pilots), as_tensor(data))
@@ -58,7 +63,13 @@ class Frame(KeepsComplex):
                 f"fft_size is {fft_size}, less than the {self.num_subcarriers} subcarriers; "
                 "pilots are [users, symbols, subcarriers]"
             )
-        self.bits_per_symbol = check_order(bits_per_symbol)
+        if constellation is None:
+            self.symmetry = 2 if check_order(bits_per_symbol) == 1 else 4
+        else:
+            points = checked_constellation(constellation, bits_per_symbol).to(pilots.detach())
+            self.register_buffer("point_values", as_real(points.contiguous()).clone())
+            self.symmetry = symmetry(points)
+        self.bits_per_symbol = int(bits_per_symbol)
         self.prefixes = _prefixes(cyclic_prefix, self.num_symbols, self.fft_size)
         ends = list(accumulate(prefix + self.fft_size for prefix in self.prefixes))
         #: Samples in a slot, and bits that each user sends in it.
@@ -126,6 +137,17 @@ class Frame(KeepsComplex):
             raise TypeError(f"torchbms runs in float32 or float64, not {values.dtype}")
         return (values if values.is_complex() else as_complex(values)) * self.pilot_places
 
+    @property
+    def constellation(self) -> Tensor | None:
+        """The points, if they are a user's own."""
+        values = self._buffers.get("point_values")
+        return None if values is None else as_complex(values)
+
+    def modulate(self, bits: Tensor) -> Tensor:
+        """Bits `[..., n * bits_per_symbol]` to the symbols `[..., n]` of its constellation."""
+        dtype = self.pilot_values.dtype.to_complex()
+        return modulate(bits, self.bits_per_symbol, dtype=dtype, constellation=self.constellation)
+
     def grid(self, bits: Tensor) -> Tensor:
         """What the users send: bits `[..., U, num_bits]` and the pilots as `[..., U, S, K]`."""
         if bits.shape[-2:] != (self.num_users, self.num_bits):
@@ -133,8 +155,7 @@ class Frame(KeepsComplex):
                 f"bits must have shape [..., {self.num_users}, {self.num_bits}], "
                 f"got {list(bits.shape)}"
             )
-        pilots = self.pilots
-        symbols = modulate(bits, self.bits_per_symbol, dtype=pilots.dtype)
+        pilots, symbols = self.pilots, self.modulate(bits)
         empty = symbols.new_zeros(*symbols.shape[:-1], self.data.numel())
         return (
             empty.index_copy(-1, self.data_places, symbols).unflatten(-1, self.data.shape) + pilots

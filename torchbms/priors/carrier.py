@@ -10,9 +10,10 @@ from torchbms._tensors import phasor, power
 from torchbms.physics.frame import Frame
 from torchbms.priors.offset_search import OffsetSearch, block_times
 
-_MOST_CYCLES, _MOST_CYCLES_PER_SYMBOL = 2.0, 1 / 8  # QAM repeats after a quarter of a turn
+_MOST_CYCLES, _MOST_CYCLES_PER_SYMBOL = 2.0, 1 / 8
 _PILOT_NATS = 3.0  # beyond these, the pilots' evidence grows only by its logarithm
 _PHASE_STD = 0.12  # radians
+_FINEST = 16  # cycles per turn. The outer ring of an APSK repeats more often than the whole.
 
 
 class Carriers:
@@ -21,7 +22,11 @@ class Carriers:
     def __init__(self, frame: Frame) -> None:
         self.frame, pilots = frame, frame.pilots.detach()
         like, count = pilots.real, frame.num_symbols
-        self.search = OffsetSearch(min(_MOST_CYCLES, _MOST_CYCLES_PER_SYMBOL * count), 32, like)
+        finest = 4 if frame.constellation is None else max(frame.symmetry, _FINEST)
+        self.harmonics = range(frame.symmetry, finest + 1, frame.symmetry)
+        # Beyond half of the constellation's period in each symbol, two offsets would look alike.
+        per_symbol = min(_MOST_CYCLES_PER_SYMBOL, 0.5 / frame.symmetry)
+        self.search = OffsetSearch(min(_MOST_CYCLES, per_symbol * count), 8 * finest, like)
         self.times, self.candidates = block_times(count, like), 2 * math.pi * self.search.cycles
         self.deviations = torch.linspace(-3, 3, 13, dtype=like.dtype, device=like.device)
         self.pilot_energy = power(frame.pilots).sum(2)
@@ -61,19 +66,23 @@ class Carriers:
     def data_evidence(self, phases: Tensor, log_likelihood: Callable[[Tensor], Tensor]) -> Tensor:
         """The nats that the data add to each turn, given `log_likelihood(phases)` `[B, S, U]`.
 
-        That has a period of π/2 in the phase of each OFDM symbol, and its first harmonic serves.
+        That is periodic in the phase of each OFDM symbol, and its first `harmonics` serve.
         """
-        unit = torch.eye(2, dtype=phases.dtype, device=phases.device)[0]
-        first, second, third, fourth = (
-            log_likelihood(phases + unit * (k * math.pi / 8)) for k in range(4)
+        unit, count = (
+            torch.eye(2, dtype=phases.dtype, device=phases.device)[0],
+            2 * len(self.harmonics) + 2,
         )
-        harmonic = torch.complex(first - third, fourth - second) / 2
+        step = 2 * math.pi / (self.frame.symmetry * count)
+        sampled = torch.stack([log_likelihood(phases + unit * (k * step)) for k in range(count)])
         change = self._turned(phases, self.candidates) - phases[:, :, None]
-        angles = change[..., :1] + change[..., 1:] * self.times
-        total = phasor(4 * angles) @ harmonic.mT[..., None]
-        # The pilots leave an error in the common phase, which must not pass for a turn.
-        nats = (total * phasor(4 * _PHASE_STD * self.deviations)).real
-        return (nats - self.deviations.square() / 2).logsumexp(-1)
+        angles, nats = change[..., :1] + change[..., 1:] * self.times, -self.deviations.square() / 2
+        for order, harmonic in zip(
+            self.harmonics, torch.fft.rfft(sampled, dim=0)[1:], strict=False
+        ):
+            total = phasor(order * angles) @ harmonic.mT[..., None] * (2 / count)
+            # The pilots leave an error in the common phase, which must not pass for a turn.
+            nats = nats + (total * phasor(order * _PHASE_STD * self.deviations)).real
+        return nats.logsumexp(-1)
 
     def _turned(self, phases: Tensor, turns: Tensor) -> Tensor:
         """`[B, U, C, 2]`: with other turns `[..., C]`, and the same phase on the pilots."""

@@ -1,6 +1,7 @@
-"""The prior of a slot's symbols: pilots, and QAM with what is known of its bits."""
+"""The prior of a slot's symbols: pilots, and a constellation with what is known of its bits."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchbms._tensors import as_complex, as_real, power
 from torchbms.ep.messages import Denoised, Message
 from torchbms.physics.frame import Frame
-from torchbms.physics.qam import marginals, modulate
+from torchbms.physics.qam import marginals
 from torchbms.priors.carrier import Carriers
 
 _LEAST_LOG_ODDS = -30.0  # smaller probabilities are soon subnormal, which is slow
@@ -39,19 +40,24 @@ class Decided(Denoised):
 
 
 class Constellation:
-    """Of one frame. I and Q are separate, and the axis of their levels comes first."""
+    """Of one frame. A symbol has P independent parts, and the axis of their levels comes first.
+
+    Those of QAM are I and Q. Any other constellation has one part, whose levels are its points.
+    """
 
     def __init__(self, frame: Frame) -> None:
         self.frame, self.carriers = frame, Carriers(frame)
         self.pilots = frame.pilots.permute(2, 1, 0).contiguous()
         self.data = frame.data.mT[..., None].contiguous()
         self.pilot_places = frame.pilot_places.permute(2, 1, 0)
-        self.depth = frame.bits_per_symbol // 2
+        is_qam = frame.constellation is None and frame.bits_per_symbol > 1
+        self.num_parts = 2 if is_qam else 1
+        self.depth = frame.bits_per_symbol // self.num_parts
         numbers = torch.arange(2**self.depth, device=self.data.device)
         self.labels = numbers[:, None] >> numbers[: self.depth].flip(0) & 1
-        twice = self.labels.repeat_interleave(2, 1)
-        points = modulate(twice, frame.bits_per_symbol, dtype=self.pilots.dtype)
-        self.levels = points.real.reshape(-1, 1, 1, 1, 1, 1)
+        points = frame.modulate(self.labels.repeat_interleave(self.num_parts, 1))
+        #: The one or two real coordinates of each level.
+        self.levels = as_real(points.view(-1, 1, 1, 1, 1, 1)).unbind(-1)[: 2 // self.num_parts]
 
     def unknown(self, phases: Tensor) -> Message:
         """The pilots, and data of which nothing is known yet."""
@@ -59,8 +65,8 @@ class Constellation:
         return Message(mean, (self.data / 2).to(phases).expand(mean.shape))
 
     def log_prior(self, llrs: Tensor) -> Tensor:
-        """Of each level, `[B, levels, K, S, U, 2]`, from LLRs `[B, U, num_bits]`."""
-        bits = llrs.unflatten(2, (-1, self.depth, 2))
+        """Of each level, `[B, levels, K, S, U, P]`, from LLRs `[B, U, num_bits]`."""
+        bits = llrs.unflatten(2, (-1, self.depth, self.num_parts))
         empty = bits.new_zeros(*bits.shape[:2], self.data.numel(), *bits.shape[3:])
         grid = empty.index_copy(2, self.frame.data_places, bits).unflatten(2, self.frame.data.shape)
         # Only the wrong bits count, so that a certain one does not drown the others in rounding.
@@ -106,15 +112,20 @@ class Constellation:
         return ((0.5 / seen.variance).log1p() * self.data).sum((1, 2)) / self.data.sum()
 
     def _logits(self, seen: Message, log_prior: Tensor | None) -> Tensor:
-        logits = (as_real(seen.mean) - self.levels).square() * (-0.5 / seen.variance)[..., None]
+        pairs = zip(as_real(seen.mean).split(self.num_parts, -1), self.levels, strict=True)
+        distances = reduce(torch.add, ((values - level).square() for values, level in pairs))
+        logits = distances * (-0.5 / seen.variance)[..., None]
         return logits if log_prior is None else logits + log_prior.transpose(0, 1)
 
     def _moments(self, seen: Message, log_prior: Tensor | None) -> tuple[Tensor, Tensor]:
         """The posterior mean of each symbol, and of its power."""
         logits = self._logits(seen, log_prior)
         odds = (logits - logits.detach().amax(0)).clamp(min=_LEAST_LOG_ODDS).exp()
-        first, total = odds * self.levels, odds.sum(0)
-        mean, square = first.sum(0) / total, (first * self.levels).sum(0) / total
+        firsts, total = [odds * level for level in self.levels], odds.sum(0)
+        mean = torch.cat([first.sum(0) / total for first in firsts], -1)
+        square = torch.cat(
+            [(a * b).sum(0) / total for a, b in zip(firsts, self.levels, strict=True)], -1
+        )
         return (
             torch.where(self.data, as_complex(mean), self.pilots),
             torch.where(self.data, torch.add(*square.unbind(-1)), power(self.pilots)),

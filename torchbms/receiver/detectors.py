@@ -22,7 +22,7 @@ class Detector(nn.Module):
     The LLRs are `[..., streams, n * bits_per_symbol]`, and differentiable in the channel.
 
     Args:
-        bits_per_symbol: 2 for QPSK, 4 for 16-QAM, 6 or 8.
+        bits_per_symbol: 1 for BPSK, 2 for QPSK, 4 for 16-QAM, 6 or 8.
         adc: The ADC of the data samples; one bit by default.
     """
 
