@@ -1,12 +1,14 @@
 """The prior of a slot's symbols: pilots, and a constellation with what is known of its bits."""
 
+import math
 from dataclasses import dataclass
 from functools import reduce
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchbms._tensors import as_complex, as_real, power
+from torchbms._tensors import as_complex, as_real, phasor, power
 from torchbms.ep.messages import Denoised, Message
 from torchbms.physics.frame import Frame
 from torchbms.physics.qam import marginals
@@ -14,7 +16,7 @@ from torchbms.priors.carrier import Carriers
 
 _LEAST_LOG_ODDS = -30.0  # smaller probabilities are soon subnormal, which is slow
 _SHARES = (1e-4, 0.95)
-_LONGEST_TURN = 0.25  # radians, as a prior on one step
+_SEARCHED_TONES = 48
 _MARGIN = 3.0  # standard deviations by which a few elements may exceed their noise by chance
 
 
@@ -77,10 +79,14 @@ class Constellation:
         self, noisy: Message, phases: Tensor, follow: bool, log_prior: Tensor | None
     ) -> Decided:
         """Fit each user's noise, and its phases if they `follow`; then decide softly."""
-        step, excess = self._fitted(self.without_phases(noisy, phases), log_prior)
-        phases = phases + step if follow else phases
-        seen = self.without_phases(noisy, phases)
-        seen = seen._replace(variance=seen.variance * excess)
+        slope, excess = self._fitted(self.without_phases(noisy, phases), log_prior)
+        variance = noisy.variance * excess
+        if follow:
+            phases, error = self.carriers.noise.followed(
+                phases, slope.sum(1).mT, slope.square().sum(1).mT
+            )
+            variance = variance + error.mT[:, None] / 2
+        seen = self.without_phases(Message(noisy.mean, variance), phases)
         mean, square = self._moments(seen, log_prior)
 
         # An element that looks surer than those around it is often wrong, so it counts as they do.
@@ -100,6 +106,18 @@ class Constellation:
     def log_likelihood(self, seen: Message) -> Tensor:
         """Of each user's data in each OFDM symbol, `[B, S, U]`, up to a constant."""
         return (self._logits(seen, None).logsumexp(0).sum(-1) * self.data).sum(1)
+
+    def jitter(self, noisy: Message, phases: Tensor) -> Tensor:
+        """What a search of each symbol's phase adds to `phases`, from the pilots and some data."""
+        seen, noise = self.without_phases(noisy, phases), self.carriers.noise
+        mean, variance = seen.mean, seen.variance * self._fitted(seen, None)[1].amin((1, 2), True)
+        some = slice(None, None, math.ceil(len(self.data) / _SEARCHED_TONES))
+        of_pilots, nats = (self.pilots.conj() * mean / variance).sum(1), []
+        for turn in phasor(-noise.shifts):
+            logits = self._logits(Message(mean[:, some] * turn, variance[:, some]), None)
+            of_data = (logits.logsumexp(0).sum(-1) * self.data[some]).sum(1)
+            nats.append((of_data + (of_pilots * turn).real).mT)
+        return pad(noise.searched(torch.stack(nats, 2)), (2, 0))
 
     def llrs(self, seen: Message, log_prior: Tensor | None) -> Tensor:
         """The posterior LLRs, `[B, U, num_bits]`."""
@@ -132,7 +150,7 @@ class Constellation:
         )
 
     def _fitted(self, seen: Message, log_prior: Tensor | None) -> tuple[Tensor, Tensor]:
-        """A step of Fisher scoring on each user's phases, and the factor on its noise.
+        """The score of each element for its phase, and the factor on each user's noise.
 
         The phases are slow modes of the rounds, because the response and the soft symbols confirm
         each other in them. An equalised symbol has not seen the constellation, so it is a fair
@@ -148,12 +166,7 @@ class Constellation:
         for dim in (1, 2):  # a response may be wrong in a few symbols, or on a few subcarriers
             excess = excess.maximum(_excess(spread, self.data | self.pilot_places, (dim,), _MARGIN))
 
-        slope = match.imag / (seen.variance * excess)
-        scores = torch.stack([slope, slope * self.carriers.times[:, None]])
-        scores = scores.flatten(2, 3).permute(1, 3, 0, 2)
-        hold = torch.eye(2, dtype=slope.dtype, device=slope.device) / _LONGEST_TURN**2
-        step = torch.linalg.solve_ex(scores @ scores.mT + hold, scores.sum(3, keepdim=True))[0]
-        return step[..., 0], excess
+        return match.imag / (seen.variance * excess), excess
 
 
 def _excess(spread: Tensor, places: Tensor, dims: tuple[int, ...], margin: float) -> Tensor:

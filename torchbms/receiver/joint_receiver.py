@@ -44,8 +44,8 @@ class Detection:
     Attributes:
         llrs: `log P(1) / P(0)` of each bit, `[..., U, n * bits_per_symbol]`, symbol by symbol and
             from the lowest subcarrier up. They allow for the error of the response.
-        response: H, complex `[..., M, U, S, K]`, carrier offsets included. Without an
-            `antenna_snr_db` it is `sqrt(rho) H`.
+        response: H, complex `[..., M, U, S, K]`, carrier offsets and phase noise included. Without
+            an `antenna_snr_db` it is `sqrt(rho) H`.
         sinr_db: After equalisation, `[..., U]`: the one SINR that has the user's mean capacity.
         carrier_offset: In subcarrier spacings, mean Doppler shift included: `[..., U]`.
         rounds: How many each slot used, `[...]`.

@@ -154,7 +154,7 @@ class Rounds(Propagation[Given, RoundState]):
         variance: Tensor,
         log_prior: Tensor | None,
     ) -> RoundState:
-        received, tracked, phases = sampled.received, None, variance.new_zeros(*variance.shape, 2)
+        received, tracked, phases = sampled.received, None, self.carriers.none(variance)
         evidence = None
         if given.channel is None:
             tracked, phases, evidence = self.tracker.from_pilots(received, whitener, variance)
@@ -179,13 +179,16 @@ class Rounds(Propagation[Given, RoundState]):
 
     def _acquired(self, equalizer: Equalizer, phases: Tensor, evidence: Tensor) -> Tensor:
         """The phases with the carrier offsets under which the data look most like QAM."""
-        symbols = self.symbols
+        symbols, seen = self.symbols, equalizer.to_unknowns(self.symbols.unknown(phases))
+        phases = self.carriers.straight(phases)  # jitter would hold on to the last offset
         with untracked():
-            seen = equalizer.to_unknowns(symbols.unknown(phases))
             evidence = evidence + self.carriers.data_evidence(
                 phases, lambda other: symbols.log_likelihood(symbols.without_phases(seen, other))
             )
-        return self.carriers.best(evidence, phases)
+        phases = self.carriers.best(evidence, phases)
+        with untracked():
+            change = symbols.jitter(seen, phases)
+        return phases + change
 
     def _tracked(self, state: RoundState, **flags: bool) -> RoundState:
         """With the response that the soft symbols show, unless it is known."""

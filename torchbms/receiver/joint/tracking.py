@@ -71,7 +71,7 @@ class Tracker:
         `variance` `[B, U]` is that to expect of an entry of the response.
         """
         carriers, known = self.symbols.carriers, self.scattering.start(variance)
-        phases = variance.new_zeros(*variance.shape, 2)
+        phases = carriers.none(variance)
         evidence = variance.new_zeros(*variance.shape, len(carriers.candidates))
         # Until the users are apart, each would learn the others' paths as its own.
         known = self._on_pilots(known, samples, whitener, phases, learn=False)
@@ -90,7 +90,7 @@ class Tracker:
     @untracked()
     def streams(self, samples: Message, variance: Tensor) -> Whitener:
         """What the pilots' symbols hold beside them, before any spectrum has learned it."""
-        known, phases = self.scattering.start(variance), variance.new_zeros(*variance.shape, 2)
+        known, phases = self.scattering.start(variance), self.symbols.carriers.none(variance)
         for _ in range(2):
             known = self._on_pilots(
                 known, samples, Whitener.none(samples.mean[:, 0]), phases, False
