@@ -29,6 +29,16 @@ def loss(frame, array, channel, snr_db, adc=None, offsets=None):
     return float(best - own), found
 
 
+@pytest.mark.parametrize("users", [3, 4])
+def test_users_that_take_turns_with_their_pilots_find_no_false_offset(users):
+    pilots = torch.eye(users, 12)[..., None] * randn(users, 1, 48).sgn().cfloat()
+    frame = Frame(pilots, (pilots == 0).all(0), fft_size=64, bits_per_symbol=4)
+    taps = randn(6, 32, users, 1, 3).cfloat() / 3**0.5
+    lost, found = loss(frame, tb.ULA(32), torch.fft.fft(taps, 64)[..., torch.arange(-24, 24)], 10.0)
+    assert lost < 0.02
+    assert found.carrier_offset.abs().max() < 0.005
+
+
 def test_soft_symbols_close_most_of_the_gap_to_a_known_channel():
     frame = comb_frame(4, 14, 48, 64)
     bits, channel, signs = send(frame, paths(frame, ARRAY, 4), 2.0)

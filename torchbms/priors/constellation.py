@@ -17,6 +17,7 @@ from torchbms.priors.carrier import Carriers
 _LEAST_LOG_ODDS = -30.0  # smaller probabilities are soon subnormal, which is slow
 _SHARES = (1e-4, 0.95)
 _SEARCHED_TONES = 48
+_UNEVEN = 1.25  # a ratio between the powers of symbols
 _MARGIN = 3.0  # standard deviations by which a few elements may exceed their noise by chance
 
 
@@ -52,6 +53,8 @@ class Constellation:
         self.pilots = frame.pilots.permute(2, 1, 0).contiguous()
         self.data = frame.data.mT[..., None].contiguous()
         self.pilot_places = frame.pilot_places.permute(2, 1, 0)
+        #: The power of each user in each symbol, per sample: `[S, U]`.
+        self.load = (power(self.pilots) + self.data).sum(0) / frame.fft_size
         is_qam = frame.constellation is None and frame.bits_per_symbol > 1
         self.num_parts = 2 if is_qam else 1
         self.depth = frame.bits_per_symbol // self.num_parts
@@ -102,6 +105,21 @@ class Constellation:
     def without_phases(self, symbols: Message, phases: Tensor) -> Message:
         """The symbols as their users sent them."""
         return symbols._replace(mean=symbols.mean * self.carriers.factors(-phases))
+
+    def with_unit_power(self, noisy: Message) -> Message:
+        """With each user's data at their known power, where the pilots' symbols have another.
+
+        Until the SNR is known, the ADC's gain differs between the two by an unknown factor. QAM of
+        the wrong size looks most like QAM when it is turned, so it would show a false offset.
+        """
+        expected = 1 + 2 * noisy.variance
+        weight = self.data / expected**2
+        ratio = (weight * power(noisy.mean)).sum((1, 2), True) / (weight * expected).sum(
+            (1, 2), True
+        )
+        low, high = self.load.sum(1).aminmax()
+        uneven = self.data & (high > _UNEVEN * low)
+        return noisy._replace(mean=noisy.mean * torch.where(uneven, (ratio + 1e-30).rsqrt(), 1))
 
     def log_likelihood(self, seen: Message) -> Tensor:
         """Of each user's data in each OFDM symbol, `[B, S, U]`, up to a constant."""

@@ -179,7 +179,8 @@ class Rounds(Propagation[Given, RoundState]):
 
     def _acquired(self, equalizer: Equalizer, phases: Tensor, evidence: Tensor) -> Tensor:
         """The phases with the carrier offsets under which the data look most like QAM."""
-        symbols, seen = self.symbols, equalizer.to_unknowns(self.symbols.unknown(phases))
+        symbols = self.symbols
+        seen = symbols.with_unit_power(equalizer.to_unknowns(symbols.unknown(phases)))
         phases = self.carriers.straight(phases)  # jitter would hold on to the last offset
         with untracked():
             evidence = evidence + self.carriers.data_evidence(

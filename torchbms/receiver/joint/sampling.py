@@ -52,9 +52,7 @@ class Sampler:
     """For one frame and ADC."""
 
     def __init__(self, symbols: Constellation, adc: ADC) -> None:
-        self.frame, self.adc = symbols.frame, adc
-        #: The power of each user in each symbol, per sample: `[S, U]`.
-        self.load = (power(symbols.pilots) + symbols.data).sum(0) / self.frame.fft_size
+        self.frame, self.adc, self.load = symbols.frame, adc, symbols.load
         self.mean_load = self.load.sum(1).mean()
 
     def given(self, signs: Tensor, snr: Tensor | None, channel: Tensor | None) -> Given:
