@@ -8,12 +8,13 @@ import math
 import torch
 from torch import Tensor
 
+from torchbms.diagnostics.acceptance import is_earned
 from torchbms.physics.frame import Frame
 
 _LEAST_ELEMENTS = 16  # in a span; a narrow band takes several symbols
 _LONGEST_TURN = 0.25  # radians, as a prior on one step of the line
 _MARGIN = 4.0  # standard deviations by which the phases may scatter by chance
-_SEARCHED_STD, _LEAST_NATS = 0.16, 8.0  # radians; and what a search must gain
+_SEARCHED_STD = 0.16  # radians
 
 
 class PhaseNoise:
@@ -39,7 +40,7 @@ class PhaseNoise:
         nats, prior = self._pooled(nats), (self.shifts / _SEARCHED_STD).square().div(-2)
         joint = nats + prior.log_softmax(0)[:, None]
         lead = (joint.logsumexp(2) - nats[:, :, len(prior) // 2]).sum(2, keepdim=True)
-        return self.shifts @ joint.softmax(2) * (lead > _LEAST_NATS)
+        return self.shifts @ joint.softmax(2) * is_earned(lead)[..., None]
 
     def followed(self, phases: Tensor, score: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
         """A step of Fisher scoring, and the variance `[B, U, S]` of the phase that it leaves.
