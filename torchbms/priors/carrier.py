@@ -39,7 +39,7 @@ class Carriers:
         return like.new_zeros(*like.shape, 2 + self.noise.count)
 
     def straight(self, phases: Tensor) -> Tensor:
-        """Without their jitter, and with the same phase on the pilots."""
+        """Without the jitter, which would hold on to an offset, but the same on the pilots."""
         common = (phasor(phases[..., 2:][..., self.noise.spans]) * self.pilot_energy).sum(2).angle()
         return pad(phases[..., :2] + pad(common[..., None], (0, 1)), (0, self.noise.count))
 

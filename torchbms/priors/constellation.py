@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbms._tensors import as_complex, as_real, phasor, power
+from torchbms._tensors import as_complex, as_real, phasor, power, untracked
 from torchbms.ep.messages import Denoised, Message
 from torchbms.physics.frame import Frame
 from torchbms.physics.qam import marginals
@@ -123,19 +123,22 @@ class Constellation:
 
     def log_likelihood(self, seen: Message) -> Tensor:
         """Of each user's data in each OFDM symbol, `[B, S, U]`, up to a constant."""
-        return (self._logits(seen, None).logsumexp(0).sum(-1) * self.data).sum(1)
+        return (_log_total(self._logits(seen, None)) * self.data).sum(1)
 
+    @untracked()
     def jitter(self, noisy: Message, phases: Tensor) -> Tensor:
         """What a search of each symbol's phase adds to `phases`, from the pilots and some data."""
         seen, noise = self.without_phases(noisy, phases), self.carriers.noise
         mean, variance = seen.mean, seen.variance * self._fitted(seen, None)[1].amin((1, 2), True)
         some = slice(None, None, math.ceil(len(self.data) / _SEARCHED_TONES))
-        of_pilots, nats = (self.pilots.conj() * mean / variance).sum(1), []
-        for turn in phasor(-noise.shifts):
-            logits = self._logits(Message(mean[:, some] * turn, variance[:, some]), None)
-            of_data = (logits.logsumexp(0).sum(-1) * self.data[some]).sum(1)
-            nats.append((of_data + (of_pilots * turn).real).mT)
-        return pad(noise.searched(torch.stack(nats, 2)), (2, 0))
+        turns = phasor(-noise.shifts)[:, None, None, None]
+        of_pilots = ((self.pilots.conj() * mean / variance).sum(1) * turns).real
+        turned = Message(
+            mean[:, some] * turns[..., None], variance[:, some].expand(len(turns), -1, -1, -1, -1)
+        )
+        logits = self._logits(Message(*(x.flatten(0, 1) for x in turned)), None)
+        of_data = (_log_total(logits) * self.data[some]).sum(1).view_as(of_pilots)
+        return pad(noise.searched((of_data + of_pilots).permute(1, 3, 0, 2)), (2, 0))
 
     def llrs(self, seen: Message, log_prior: Tensor | None) -> Tensor:
         """The posterior LLRs, `[B, U, num_bits]`."""
@@ -185,6 +188,12 @@ class Constellation:
             excess = excess.maximum(_excess(spread, self.data | self.pilot_places, (dim,), _MARGIN))
 
         return match.imag / (seen.variance * excess), excess
+
+
+def _log_total(logits: Tensor) -> Tensor:
+    """The log-likelihood of each element, from that of its levels."""
+    top = logits.detach().amax(0)
+    return ((logits - top).clamp(min=_LEAST_LOG_ODDS).exp().sum(0).log() + top).sum(-1)
 
 
 def _excess(spread: Tensor, places: Tensor, dims: tuple[int, ...], margin: float) -> Tensor:

@@ -120,7 +120,7 @@ class Rounds(Propagation[Given, RoundState]):
         equalizer = Equalizer(response, received, feedback, state.leakage)
         phases = before.phases
         if acquire and state.evidence is not None:
-            phases = self._acquired(equalizer, phases, state.evidence)
+            phases = self._acquired(equalizer, phases, state.evidence, jitter=True)
 
         noisy = equalizer.to_unknowns(state.extrinsic)
         decided = self.symbols.denoise(noisy, phases, tracked is not None, state.log_prior)
@@ -161,7 +161,7 @@ class Rounds(Propagation[Given, RoundState]):
         response, received = whitener.white(self.response(given, tracked), received)
         equalizer = Equalizer(response, received)
         if evidence is not None:
-            phases = self._acquired(equalizer, phases, evidence)
+            phases = self._acquired(equalizer, phases, evidence, jitter=False)
         noisy = equalizer.to_unknowns(self.symbols.unknown(phases))
         decided = self.symbols.denoise(noisy, phases, tracked is not None, log_prior)
         first = Iterate.first(cavity, extrinsic := decided.extrinsic(noisy))
@@ -177,19 +177,18 @@ class Rounds(Propagation[Given, RoundState]):
             log_prior=log_prior,
         )
 
-    def _acquired(self, equalizer: Equalizer, phases: Tensor, evidence: Tensor) -> Tensor:
-        """The phases with the carrier offsets under which the data look most like QAM."""
-        symbols = self.symbols
-        seen = symbols.with_unit_power(equalizer.to_unknowns(symbols.unknown(phases)))
-        phases = self.carriers.straight(phases)  # jitter would hold on to the last offset
+    def _acquired(
+        self, equalizer: Equalizer, phases: Tensor, evidence: Tensor, jitter: bool
+    ) -> Tensor:
+        """The phases with the offsets, and any `jitter`, under which the data are likeliest."""
+        symbols, phases, before = self.symbols, self.carriers.straight(phases), phases
         with untracked():
+            seen = symbols.with_unit_power(equalizer.to_unknowns(symbols.unknown(before)))
             evidence = evidence + self.carriers.data_evidence(
                 phases, lambda other: symbols.log_likelihood(symbols.without_phases(seen, other))
             )
         phases = self.carriers.best(evidence, phases)
-        with untracked():
-            change = symbols.jitter(seen, phases)
-        return phases + change
+        return phases + symbols.jitter(seen, phases) if jitter else phases
 
     def _tracked(self, state: RoundState, **flags: bool) -> RoundState:
         """With the response that the soft symbols show, unless it is known."""
