@@ -161,3 +161,22 @@ def update(
     return iterate(
         lambda *part: (function(*part), skip), fixed, state, 1, may_sync=may_sync, done=skip
     )
+
+
+def branch(
+    mask: Tensor,
+    chosen: Callable[[Batch], Result],
+    otherwise: Callable[[Batch], Result],
+    batch: Batch,
+    *,
+    may_sync: bool,
+) -> Result:
+    """`chosen(batch)` for the samples where `mask` is set, and `otherwise(batch)` for the rest."""
+    if not may_sync:
+        return choose(mask, chosen(batch), otherwise(batch))
+    count = int(mask.sum())
+    if count in (0, len(mask)):
+        return chosen(batch) if count else otherwise(batch)
+    order = mask.argsort(descending=True, stable=True)
+    parts = chosen(take(batch, order[:count])), otherwise(take(batch, order[count:]))
+    return take(concatenate(parts), order.argsort())

@@ -58,3 +58,13 @@ def invert(factor: Tensor) -> Tensor:
     identity = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
     half = torch.linalg.solve_triangular(factor, identity, upper=False)
     return half.mH @ half
+
+
+def inverse(matrices: Tensor) -> Tensor:
+    """Of small square matrices with any leading axes."""
+    return torch.linalg.inv_ex(matrices).inverse
+
+
+def hermitian(matrices: Tensor) -> Tensor:
+    """Without the asymmetry that rounding leaves in a product."""
+    return (matrices + matrices.mH) / 2

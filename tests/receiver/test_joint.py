@@ -10,7 +10,6 @@ from torchbms.receiver import ExactDetector, Frame, JointReceiver
 from torchbms.receiver.joint import learned_prior
 
 ARRAY = tb.ULA(16)
-SATURATED = pytest.mark.xfail(strict=True, reason="a known miss: 0.014 bit with few, strong users")
 
 
 @pytest.fixture(autouse=True)
@@ -53,9 +52,7 @@ def test_soft_symbols_close_most_of_the_gap_to_a_known_channel():
     assert not first.converged.any()
 
 
-@pytest.mark.parametrize(
-    ("bits", "snr_db"), [(2, -6.0), (4, 0.0), (6, 3.0), pytest.param(6, 10.0, marks=SATURATED)]
-)
+@pytest.mark.parametrize(("bits", "snr_db"), [(2, -6.0), (4, 0.0), (6, 3.0), (6, 10.0)])
 def test_no_rescaling_improves_the_llrs(bits, snr_db):
     frame, array = comb_frame(2, 14, 48, 64, bits), tb.ULA(32)
     sent = send(frame, paths(frame, array, 6), snr_db)

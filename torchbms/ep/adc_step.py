@@ -38,6 +38,19 @@ class Readings(NamedTuple):
         return summed(self.adc.likelihood(as_real(signal), self.readings, noise))
 
 
+class InUnits(NamedTuple):
+    """Other samples, for a signal and a noise that count in this `unit` `[B]` of theirs."""
+
+    observed: Observed
+    unit: Tensor
+
+    def likelihood(self, signal: Tensor, noise: Tensor | None = None) -> Likelihood:
+        unit = along(self.unit, signal)
+        spread = unit[..., None] if noise is None else unit[..., None] * noise
+        value, score, curvature = self.observed.likelihood(signal * unit, spread)
+        return Likelihood(value, score * unit, curvature * unit[..., None] ** 2)
+
+
 def pseudo_samples(observed: Observed, cavity: Message) -> Message:
     """Unquantised samples in Gaussian noise that say what the real ones add to the cavity."""
     return pseudo_samples_of(cavity_likelihood(observed, cavity), cavity)

@@ -215,6 +215,14 @@ class Frame(KeepsComplex):
         band = [bins[..., self.fft_size - below :], bins[..., : self.num_subcarriers - below]]
         return torch.cat(band, -1) * self.fft_size**-0.5
 
+    def to_bins(self, windows: Tensor) -> Tensor:
+        """All of the FFT: the subcarriers from the lowest up, and then the guard bands."""
+        return dft(windows).roll(self.num_subcarriers // 2, -1) * self.fft_size**-0.5
+
+    def from_bins(self, bins: Tensor) -> Tensor:
+        """The inverse of `to_bins`."""
+        return dft(bins.roll(-(self.num_subcarriers // 2), -1), inverse=True) * self.fft_size**-0.5
+
     def check_samples(self, signs: Tensor, num_rx: int) -> None:
         """Raise unless these are whole slots, `[..., M, length]`."""
         _checks.complex_matrices("signs", signs, None, None)

@@ -64,6 +64,11 @@ class Constellation:
         #: The one or two real coordinates of each level.
         self.levels = as_real(points.view(-1, 1, 1, 1, 1, 1)).unbind(-1)[: 2 // self.num_parts]
 
+    def gap(self) -> Tensor:
+        """The mean distance from a level to its nearest neighbour."""
+        points = torch.cat([level.view(-1, 1) for level in self.levels], 1)
+        return (points[:, None] - points).norm(dim=2).sort(1).values[:, 1].mean()
+
     def unknown(self, phases: Tensor) -> Message:
         """The pilots, and data of which nothing is known yet."""
         mean = self.pilots * self.carriers.factors(phases)
@@ -82,12 +87,12 @@ class Constellation:
         self, noisy: Message, phases: Tensor, follow: bool, log_prior: Tensor | None
     ) -> Decided:
         """Fit each user's noise, and its phases if they `follow`; then decide softly."""
-        slope, excess = self._fitted(self.without_phases(noisy, phases), log_prior)
+        slope, bend, excess = self._fitted(self.without_phases(noisy, phases), log_prior)
         variance = noisy.variance * excess
         if follow:
-            phases, error = self.carriers.noise.followed(
-                phases, slope.sum(1).mT, slope.square().sum(1).mT
-            )
+            # Without noise the slopes are small, and their squares would ask for a long step.
+            information = slope.square().sum(1).maximum(bend.sum(1) / 2)
+            phases, error = self.carriers.noise.followed(phases, slope.sum(1).mT, information.mT)
             variance = variance + error.mT[:, None] / 2
         seen = self.without_phases(Message(noisy.mean, variance), phases)
         mean, square = self._moments(seen, log_prior)
@@ -129,7 +134,7 @@ class Constellation:
     def jitter(self, noisy: Message, phases: Tensor) -> Tensor:
         """What a search of each symbol's phase adds to `phases`, from the pilots and some data."""
         seen, noise = self.without_phases(noisy, phases), self.carriers.noise
-        mean, variance = seen.mean, seen.variance * self._fitted(seen, None)[1].amin((1, 2), True)
+        mean, variance = seen.mean, seen.variance * self._fitted(seen, None)[2].amin((1, 2), True)
         some = slice(None, None, math.ceil(len(self.data) / _SEARCHED_TONES))
         turns = phasor(-noise.shifts)[:, None, None, None]
         of_pilots = ((self.pilots.conj() * mean / variance).sum(1) * turns).real
@@ -170,8 +175,8 @@ class Constellation:
             torch.where(self.data, torch.add(*square.unbind(-1)), power(self.pilots)),
         )
 
-    def _fitted(self, seen: Message, log_prior: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The score of each element for its phase, and the factor on each user's noise.
+    def _fitted(self, seen: Message, log_prior: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Each element's score and curvature in its phase, and the factor on each user's noise.
 
         The phases are slow modes of the rounds, because the response and the soft symbols confirm
         each other in them. An equalised symbol has not seen the constellation, so it is a fair
@@ -187,7 +192,8 @@ class Constellation:
         for dim in (1, 2):  # a response may be wrong in a few symbols, or on a few subcarriers
             excess = excess.maximum(_excess(spread, self.data | self.pilot_places, (dim,), _MARGIN))
 
-        return match.imag / (seen.variance * excess), excess
+        sure, noise = 1 - (square - power(mean)) / (2 * seen.variance), seen.variance * excess
+        return match.imag / noise, power(mean) * sure / noise, excess
 
 
 def _log_total(logits: Tensor) -> Tensor:

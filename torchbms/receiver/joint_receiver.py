@@ -1,33 +1,37 @@
 """JointReceiver: from the samples of a slot to the LLRs of its bits."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbms import _checks
+from torchbms._batching import branch
 from torchbms._tensors import free_to_read
 from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.neural.weights import Weights
-from torchbms.physics.adc import ADC, ROOT2
+from torchbms.physics.adc import ADC
 from torchbms.physics.arrays import ULA
+from torchbms.physics.few_bit import IdealADC
 from torchbms.physics.frame import Frame
 from torchbms.physics.geometry import Array
 from torchbms.priors.constellation import Constellation
 from torchbms.priors.plug_and_play import PlugAndPlay
 from torchbms.priors.prior import Prior
 from torchbms.priors.user_prior import AnyDenoiser, UserPrior
+from torchbms.receiver.detection import Detection as Detection
+from torchbms.receiver.detection import detection
+from torchbms.receiver.joint.cavity import Cavities, rank_for
 from torchbms.receiver.joint.learned_prior import NetworkPrior, Segment
-from torchbms.receiver.joint.round_schedule import CERTAIN, Decoder, RoundSchedule
+from torchbms.receiver.joint.round_schedule import CERTAIN, Bits, Decoder, RoundSchedule
 from torchbms.receiver.joint.rounds import FIRST_LEARNED, Rounds
-from torchbms.receiver.joint.sampling import Sampler
+from torchbms.receiver.joint.sampling import Given, Sampler
 from torchbms.receiver.joint.tracking import Tracker
 from torchbms.solvers.base import Estimator
 from torchbms.solvers.call import BatchedSolver, Job
-from torchbms.solvers.gatherable import gatherable
 from torchbms.solvers.shipped import shipped_weights
 
 AnyPrior = NeuralBMS | PlugAndPlay | AnyDenoiser
@@ -36,33 +40,10 @@ PLAIN_OPTIONS = ("num_rounds", "tolerance", "fixed_depth", "reject_interference"
 _ENTRIES_PER_SAMPLE = 20  # of working memory
 
 
-@gatherable
-@dataclass(frozen=True, kw_only=True)
-class Detection:
-    """The result of a `JointReceiver`, with the leading axes `...` of its input.
-
-    Attributes:
-        llrs: `log P(1) / P(0)` of each bit, `[..., U, n * bits_per_symbol]`, symbol by symbol and
-            from the lowest subcarrier up. They allow for the error of the response.
-        response: H, complex `[..., M, U, S, K]`, carrier offsets and phase noise included. Without
-            an `antenna_snr_db` it is `sqrt(rho) H`.
-        sinr_db: After equalisation, `[..., U]`: the one SINR that has the user's mean capacity.
-        carrier_offset: In subcarrier spacings, mean Doppler shift included: `[..., U]`.
-        rounds: How many each slot used, `[...]`.
-        converged: False where the last round still changed a slot by the tolerance, `[...]`.
-        num_interferers: How many unknown streams were found and rejected, `[...]`. One that
-            arrives over several paths, and correlated noise, count as several.
-        interference: Their power at one antenna over that of the noise, `[...]`.
-    """
-
-    llrs: Tensor
-    response: Tensor
-    sinr_db: Tensor
-    carrier_offset: Tensor
-    rounds: Tensor
-    converged: Tensor
-    num_interferers: Tensor
-    interference: Tensor
+class _Slots(NamedTuple):
+    given: Given
+    prior_llrs: Tensor | None
+    bits: Bits
 
 
 class JointReceiver(BatchedSolver):
@@ -125,13 +106,14 @@ class JointReceiver(BatchedSolver):
         prior_llrs: Tensor | None = None,
         decoder: Decoder | None = None,
         decoder_rounds: int | None = None,
+        carrier_offset: float | Tensor | None = None,
     ) -> Detection:
         """Detect slots.
 
         Args:
             signs: Complex `[..., M, S * (fft_size + cyclic_prefix)]`, from the start of a slot.
             antenna_snr_db: One user's SNR at one antenna on one subcarrier, if known: a number
-                or `[...]`. It is Sionna's `1 / no`. The samples overrule it where they can.
+                or `[...]`. It is Sionna's `1 / no`. It is only a start, as the noise is fitted.
             channel: A known H, `[..., M, U, S or 1, K or 1]`, in the units of `response`.
             prior_llrs: What is known of the bits beforehand, in the shape of `llrs`, which then
                 include it.
@@ -139,18 +121,22 @@ class JointReceiver(BatchedSolver):
                 the code, with ±inf for blocks that it is certain of. `llrs` then hold those bits
                 as ±1000, and the others as the next input for the decoder.
             decoder_rounds: Most calls of the decoder per slot; 3 by default.
+            carrier_offset: One that all users share, in subcarrier spacings, as `find_slots` gives
+                it: a number or `[...]`. Each user's own offset is sought around it.
         """
         if decoder is None and decoder_rounds is not None:
             raise ValueError("decoder_rounds needs a decoder")
         times = _checks.count("decoder_rounds", 3 if decoder_rounds is None else decoder_rounds)
         options = {"decoder": decoder and partial(_decoded, decoder), "times": times}
-        return self._eager(self._detect)(signs, antenna_snr_db, channel, prior_llrs, options)
+        known = antenna_snr_db, channel, carrier_offset, prior_llrs
+        return self._eager(self._detect)(signs, *known, options)
 
     def _detect(
         self,
         signs: Tensor,
         antenna_snr_db: float | Tensor | None,
         channel: Tensor | None,
+        offset: float | Tensor | None,
         prior_llrs: Tensor | None,
         options: dict[str, Any],
     ) -> Detection:
@@ -165,12 +151,17 @@ class JointReceiver(BatchedSolver):
         else:
             frame.check_channel(channel, num_rx)
             channel = _per_slot("channel", channel.to(pilots), batch, 4)
+        if offset is not None:
+            offset = torch.as_tensor(offset, device=pilots.device)
+            if free_to_read(offset):
+                _checks.finite("carrier_offset", offset)
+            offset = _per_slot("carrier_offset", offset.to(pilots.real), batch, 0)
         if prior_llrs is not None:
             _check_llrs("prior_llrs", prior_llrs, (frame.num_users, frame.num_bits))
             prior_llrs = prior_llrs.to(pilots.real).clamp(-CERTAIN, CERTAIN)
             prior_llrs = _per_slot("prior_llrs", prior_llrs, batch, 2)
         network = self.weights.parameters() if channel is None else ()
-        return self._call(signs, amplitude, channel, prior_llrs, network=network, **options)
+        return self._call(signs, amplitude, channel, offset, prior_llrs, network=network, **options)
 
     def _like(self) -> Tensor:
         return self.frame.pilots
@@ -193,47 +184,54 @@ class JointReceiver(BatchedSolver):
         own = self.weights
         prior = own if isinstance(own, Prior) else NetworkPrior(own, self.segment, may_sync)
         tracker = Tracker(symbols, self.rx_array, prior, may_sync)
-        rounds = Rounds(tracker, Sampler(symbols, self.adc), self.num_rounds, self.tolerance)
-        reject = self.reject_interference and not self.fixed_depth and self.rx_array.size > 1
-        schedule = RoundSchedule(rounds, reject, may_sync)
-        return Job(partial(self._solve, schedule), slot_bytes)
+        size = self.rx_array.size
+        sampler = Sampler(symbols, self.adc, size)
+        reject = self.reject_interference and not self.fixed_depth and size > 1
+
+        def schedule(rank: int) -> RoundSchedule:
+            cavities = Cavities(symbols, size, rank)
+            rounds = Rounds(tracker, sampler, cavities, self.num_rounds, self.tolerance)
+            may_leave = not rank and not isinstance(self.adc, IdealADC)
+            return RoundSchedule(rounds, reject and not rank, may_sync, may_leave)
+
+        schedules = schedule(0), schedule(rank_for(self.frame, size))
+        return Job(partial(self._solve, *schedules), slot_bytes)
 
     def _solve(
         self,
-        schedule: RoundSchedule,
+        white: RoundSchedule,
+        in_subspace: RoundSchedule,
         signs: Tensor,
         amplitude: Tensor | None,
         channel: Tensor | None,
+        offset: Tensor | None,
         prior_llrs: Tensor | None,
         decoder: Decoder | None = None,
         times: int = 0,
     ) -> Detection:
-        rounds = schedule.rounds
-        signs = signs.to(rounds.symbols.pilots.dtype)
-        scale = ROOT2 if amplitude is None else ROOT2 * amplitude.view(-1, 1, 1, 1, 1)
-        if channel is not None:
-            channel = (channel * scale).expand(-1, -1, -1, -1, self.frame.num_subcarriers)
-            channel = channel.permute(0, 4, 3, 1, 2).contiguous()
-        given = rounds.sampler.given(signs, None if amplitude is None else amplitude**2, channel)
-        bits = schedule.detect(given, prior_llrs)
+        signs = signs.to(white.rounds.symbols.pilots.dtype)
+        given = white.rounds.sampler.given(signs, amplitude, channel, offset)
+        finished = partial(self._finished, decoder=decoder, times=times)
+
+        def again(slots: _Slots) -> Detection:
+            bits, _ = in_subspace.detect(slots.given, slots.prior_llrs)
+            return finished(in_subspace, slots._replace(bits=bits))
+
+        bits, saturated = white.detect(given, prior_llrs)
+        slots = _Slots(given, prior_llrs, bits)
+        if not white.may_leave:
+            return finished(white, slots)
+        return branch(saturated, again, partial(finished, white), slots, may_sync=white.may_sync)
+
+    def _finished(
+        self, schedule: RoundSchedule, slots: _Slots, decoder: Decoder | None, times: int
+    ) -> Detection:
+        bits = schedule.without_interference(slots.given, slots.bits)
         converged = bits.state.converged
         if decoder is not None:
-            bits = schedule.decode(given, bits, decoder, times)
-
-        state = bits.state
-        seen, phases, streams = state.decided.seen, state.decided.phases, state.whitener.ratios
-        response = rounds.response(given, state.tracked).table().values
-        response = response * (rounds.carriers.factors(phases)[:, :, :, None] / scale)
-        return Detection(
-            llrs=schedule.llrs(bits),
-            response=response.permute(0, 3, 4, 2, 1),
-            sinr_db=10 * (rounds.symbols.capacity(seen).expm1() + 1e-10).log10(),
-            carrier_offset=rounds.carriers.offsets(phases),
-            rounds=state.iterations,
-            converged=converged,
-            num_interferers=(streams > 0).sum(1),
-            interference=streams.sum(1) * state.sampled.noise().detach() / signs.shape[1],
-        )
+            bits = schedule.decode(slots.given, bits, decoder, times)
+        llrs, state = schedule.llrs(slots.given, bits), replace(bits.state, converged=converged)
+        return detection(schedule.rounds, slots.given, state, llrs)
 
 
 def check_options(names: Iterable[str], *others: str) -> None:
@@ -285,9 +283,9 @@ def _check_llrs(name: str, llrs: Tensor, shape: tuple[int, ...]) -> None:
 
 
 def _per_slot(name: str, values: Tensor, batch: torch.Size, own_axes: int) -> Tensor:
-    own = values.shape[-own_axes:]
+    own = values.shape[values.ndim - own_axes :]
     try:
-        return values.expand(*batch, *own).reshape(batch.numel(), *own)
+        return values.expand((*batch, *own)).reshape(batch.numel(), *own)
     except RuntimeError:
         raise ValueError(
             f"{name} of shape {list(values.shape)} does not match the batch shape {list(batch)}"

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchbms.ep.messages import Message
-from torchbms.receiver.joint.response import Response, precision
+from torchbms.receiver.joint.response import Response
+from torchbms.receiver.joint.whitening import Whitener
 
 _LEAST_GAIN = 1e-9
 
@@ -31,6 +32,7 @@ class Equalizer:
     Args:
         response: The channel.
         samples: The pseudo-samples.
+        whitener: Of their noise.
         feedback: `[B, K, S, U]`, where the response was fitted to these samples. It then holds
             some of their noise, which pulls the matched filter towards the last soft symbols.
         leakage: What each element gets from other subcarriers of its user, likewise.
@@ -39,14 +41,26 @@ class Equalizer:
     def __init__(
         self,
         response: Response,
-        samples: Message,
+        samples: Tensor,
+        whitener: Whitener,
         feedback: Tensor | None = None,
         leakage: Tensor | None = None,
     ) -> None:
-        weights = precision(samples)
-        self.gram, self.matched = response.gram(weights), response.matched(samples.mean, weights)
+        rest, weights = response.filtered(whitener.rest), whitener.outside
+        self.gram, self.matched = (
+            rest.gram(weights),
+            rest.matched(whitener.scaled(samples), weights),
+        )
+        if whitener.rank:
+            inside = response.filtered(whitener.coordinates).table().values
+            weighted = torch.einsum("bsij,bksju->bksiu", whitener.inside, inside).mH
+            seen = whitener.coordinates(samples).permute(0, 3, 1, 2)
+            self.gram, self.matched = (
+                self.gram + weighted @ inside,
+                self.matched + _times(weighted, seen),
+            )
         if feedback is not None:
-            total = weights.mean(2) * samples.mean.shape[2]
+            total = weights * samples.shape[2]
             self.matched = self.matched - feedback * total[:, None, :, None]
         if leakage is not None:
             self.matched = self.matched - _times(self.gram, leakage)

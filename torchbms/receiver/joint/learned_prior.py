@@ -67,4 +67,7 @@ class NetworkPrior(Prior):
     def correction(self, noisy: Message, estimate: Message) -> Tensor:
         snr = power(estimate.mean).mean((1, 2)) / (2 * noisy.variance)
         weight = _WEIGHT / (1 + snr / _HALVING_SNR)
-        return (self.denoise(noisy, estimate).mean - estimate.mean) * weight[:, None, None]
+        change = self.denoise(noisy, estimate).mean - estimate.mean
+        # What it changes by more than the estimate's error must be an error of its own.
+        most = 2 * estimate.variance / (power(change).mean((1, 2)) + 1e-30)
+        return change * weight.minimum(most)[:, None, None]

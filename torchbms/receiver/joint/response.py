@@ -6,14 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbms.ep.messages import Message
+from torchbms._tensors import power
 
-#: Takes values, and their axis of antennas.
-Filter = Callable[[Tensor, int], Tensor]
+_MOST_COLUMNS = 256
+#: Acts on the antennas of `[B, ..., M, N]`.
+Filter = Callable[[Tensor], Tensor]
 
 
 class Table(NamedTuple):
-    """Any response G, `[B, K, S, M, U]`. A `precision` W weighs the samples: `[B, S, M or 1]`."""
+    """Any response G, `[B, K, S, M, U]`. A `precision` W weighs the samples: `[B, S]`."""
 
     values: Tensor
 
@@ -23,19 +24,26 @@ class Table(NamedTuple):
 
     def matched(self, samples: Tensor, precision: Tensor) -> Tensor:
         """`Gᴴ W r`, `[B, K, S, U]`."""
-        weighted = (samples * precision[..., None]).permute(0, 3, 1, 2)
+        weighted = (samples * precision[..., None, None]).permute(0, 3, 1, 2)
         return (weighted[..., None, :] @ self.values.conj_physical())[..., 0, :]
 
     def gram(self, precision: Tensor) -> Tensor:
         """`Gᴴ W G`, `[B, K, S, U, U]`."""
-        return (self.values * precision[:, None, :, :, None]).mH @ self.values
+        return (self.values * precision[:, None, :, None, None]).mH @ self.values
 
     def table(self) -> "Table":
         return self
 
     def filtered(self, apply: Filter) -> "Table":
         """Seen through a matrix across the antennas."""
-        return Table(apply(self.values, 3))
+        return Table(apply(self.values))
+
+    def by_user(self) -> Tensor:
+        """All that it holds of each user, `[B, M, U, N]`."""
+        return self.values.flatten(1, 2).permute(0, 2, 3, 1)
+
+    def chain_power(self) -> Tensor:
+        return power(self.values).sum((1, 2, 4))
 
 
 class Expansion(NamedTuple):
@@ -52,32 +60,39 @@ class Expansion(NamedTuple):
         return (self.streams(symbols) @ self.terms.flatten(3).mT).permute(0, 2, 3, 1)
 
     def matched(self, samples: Tensor, precision: Tensor) -> Tensor:
-        weighted = (samples * precision[..., None]).permute(0, 3, 1, 2)
+        weighted = (samples * precision[..., None, None]).permute(0, 3, 1, 2)
         by_term = weighted @ self.terms.flatten(3).conj_physical()
         return (by_term.unflatten(3, self.terms.shape[3:]) * self.basis[:, :, None]).sum(3)
 
     def gram(self, precision: Tensor) -> Tensor:
-        if precision.shape[2] > 1:
-            return self.table().gram(precision)
         sizes, columns = self.terms.shape[3:], self.terms.flatten(3)
         pairs = (columns.mH @ columns).unflatten(3, sizes).unflatten(2, sizes)
-        weights = precision[..., None] * self.basis[:, :, None] * self.basis[:, None]
+        weights = precision[..., None, None] * self.basis[:, :, None] * self.basis[:, None]
         return torch.einsum("bkiujv,bsij->bksuv", pairs, weights.to(pairs.dtype))
 
     def table(self) -> Table:
         return Table(torch.einsum("bkmju,sj->bksmu", self.terms, self.basis.to(self.terms.dtype)))
 
     def filtered(self, apply: Filter) -> "Expansion":
-        return self._replace(terms=apply(self.terms, 2))
+        return self._replace(terms=apply(self.terms.flatten(3)).unflatten(3, self.terms.shape[3:]))
+
+    def by_user(self) -> Tensor:
+        return self.terms.permute(0, 2, 4, 1, 3).flatten(3)
+
+    def chain_power(self) -> Tensor:
+        return power(self.terms).sum((1, 3, 4))
 
 
 #: In the units of the signal.
 Response = Table | Expansion
 
 
-def precision(samples: Message) -> Tensor:
-    """Of each symbol's pseudo-samples, `[B, S, M or 1]`."""
-    return 1 / samples.variance.reshape(*samples.variance.shape[:2], -1)
+def num_directions(response: Response) -> Tensor:
+    """How many equally strong ones across the antennas would be as concentrated, `[B]`."""
+    columns = response.by_user().flatten(2)
+    columns = columns[..., :: 1 + columns.shape[2] // _MOST_COLUMNS]
+    columns = columns * (power(columns).sum((1, 2), keepdim=True) + 1e-30).rsqrt()
+    return 1 / power(columns @ columns.mH).sum((1, 2))
 
 
 def time_basis(num_symbols: int, count: int, like: Tensor) -> Tensor:

@@ -1,19 +1,22 @@
 """The runs of a slot's rounds: the first, one beside interference, and those with a decoder."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from torchbms._batching import choose, run_steps, update
 from torchbms.diagnostics.acceptance import is_earned
-from torchbms.ep.adc_step import cavity_likelihood
+from torchbms.ep.messages import Message
 from torchbms.priors.interference import SATURATED
 from torchbms.receiver.joint.rounds import FIRST_LEARNED, LEARNED_EVERY, Rounds, RoundState
 from torchbms.receiver.joint.sampling import Given
-from torchbms.receiver.joint.whitening import Whitener
+from torchbms.receiver.joint.whitening import Interferers
 
 #: Takes LLRs `[B, U, n]`, and returns what they become under the code.
 Decoder = Callable[[Tensor], Tensor]
@@ -21,6 +24,10 @@ Decoder = Callable[[Tensor], Tensor]
 #: An LLR of this size stands for a bit that is known.
 CERTAIN = 1000.0
 _MOST_LLR = 100.0
+# Messages that are Gaussian lock on to one of several good decisions, and then claim to be sure.
+# So LLRs allow for this chance that only a linear equaliser is right, in up to so much more noise.
+_DOUBT, _DOUBTED_NOISE = 0.02, 4.0
+_SLACK = 0.03  # of its whole gain, by which the log-likelihood wavers from round to round
 _DECODER_LLR = 20.0  # decoders clip about here, and what they add is found by subtraction
 # Over the noise. The response's error leaves about half as much in a clean slot.
 _LEAST_STREAM, _LARGE_ARRAY = 1.0, 128
@@ -34,28 +41,60 @@ class Bits(NamedTuple):
     added: Tensor
 
 
+class Run(NamedTuple):
+    """A round is judged by the next one, whose cavity predicts the samples from its decisions.
+
+    Attributes:
+        latest: The state that has not been judged yet.
+        best: The last one that was as good as any.
+        blank: The log-likelihood of the cavity that the run started from, `[B]`.
+        score: The highest since, `[B]`.
+        declined: Whether the state before `latest` fell clearly short of it, `[B]`.
+        saturated: Whether a slot has left, because it needs the ADC's step in a subspace: `[B]`.
+    """
+
+    latest: RoundState
+    best: RoundState
+    blank: Tensor
+    score: Tensor
+    declined: Tensor
+    saturated: Tensor
+
+
 class RoundSchedule(NamedTuple):
-    """The runs of one call."""
+    """The runs of one call. Saturated slots stop early where `may_leave` is set."""
 
     rounds: Rounds
     reject: bool
     may_sync: bool
+    may_leave: bool = False
 
-    def detect(self, given: Given, prior: Tensor | None) -> Bits:
-        """Run until each slot converges; `prior` are prior LLRs."""
+    def detect(self, given: Given, prior: Tensor | None) -> tuple[Bits, Tensor]:
+        """Run until each slot converges, and say which are saturated. `prior` are prior LLRs."""
         log_prior = None if prior is None else self._log_prior(prior)
-        state = self._settled(given, self.rounds.init(given, log_prior))
-        if self.reject and FIRST_LEARNED in self.rounds.numbers:  # before that, much else is left
-            state = self._without_interference(given, state)
+        state, saturated = self._settled(given, self.rounds.init(given, log_prior))
         frame = self.rounds.frame
         nothing = state.change.new_zeros(len(state.change), frame.num_users, frame.num_bits)
-        return Bits(state, nothing if prior is None else prior, nothing)
+        return Bits(state, nothing if prior is None else prior, nothing), saturated
+
+    def without_interference(self, given: Given, bits: Bits) -> Bits:
+        """All rounds once more, where the users leave streams unexplained."""
+        if not self.reject or FIRST_LEARNED not in self.rounds.numbers:  # much else is left then
+            return bits
+        found = self.rounds.leftover(given, bits.state)
+        clean = ~_is_clear(found) | (bits.state.sampled.hidden() > SATURATED)
+        if clean.all():
+            return bits
+        rejected = self._replace(may_leave=False)._rejected
+        state = replace(bits.state, interferers=found.idle())
+        state = update(rejected, (given, found), state, skip=clean, may_sync=True)
+        return bits._replace(state=state)
 
     def decode(self, given: Given, bits: Bits, decoder: Decoder, times: int) -> Bits:
         """Let the decoder improve the soft symbols, until it is certain of all of a slot's bits."""
 
         def step(given: Given, bits: Bits) -> tuple[Bits, Tensor]:
-            llrs = self.llrs(bits)
+            llrs = self.llrs(given, bits)
             llrs = torch.where(llrs.abs() < CERTAIN, llrs.clamp(-_DECODER_LLR, _DECODER_LLR), llrs)
             decoded = decoder(llrs).clamp(-CERTAIN, CERTAIN)
             certain = decoded.abs() >= CERTAIN
@@ -66,37 +105,61 @@ class RoundSchedule(NamedTuple):
         bits = bits._replace(state=replace(bits.state, log_prior=self._log_prior(bits.prior)))
         return run_steps([step] * times, given, bits, lambda bits: bits, may_sync=self.may_sync)
 
-    def llrs(self, bits: Bits) -> Tensor:
+    def llrs(self, given: Given, bits: Bits) -> Tensor:
         """With the caller's prior. Of what the decoder added, only certain bits stay."""
         state, prior, added = bits
         own = self.rounds.symbols.llrs(state.decided.seen, state.log_prior)
+        if self.rounds.cavities.rank or self.rounds.frame.num_users > 1:
+            doubted = self.rounds.symbols.llrs(self._doubted(given, state), state.log_prior)
+            own = _hedged(own, doubted)
         if state.log_prior is not None:
             own = own - _limited(prior + added)
         llrs = (own.clamp(-_MOST_LLR, _MOST_LLR) + prior).clamp(-CERTAIN, CERTAIN)
         known = torch.where(added.abs() >= CERTAIN, added, prior)
         return torch.where(known.abs() >= CERTAIN, known, llrs)
 
-    def _settled(self, given: Given, state: RoundState) -> RoundState:
-        return self.rounds.run(given, self.rounds.numbers, self.may_sync, state)
+    def _doubted(self, given: Given, state: RoundState) -> Message:
+        """What a linear equaliser sees, in the more noise, the more the rounds claim to gain."""
+        mean, variance = self.rounds.uncancelled(given, state)
+        gain = (variance / state.decided.seen.variance).clamp(1, _DOUBTED_NOISE)
+        return Message(mean, variance * (_DOUBTED_NOISE if self.rounds.cavities.rank else gain))
 
-    def _without_interference(self, given: Given, state: RoundState) -> RoundState:
-        """All rounds once more, where the users leave streams unexplained."""
-        found = self.rounds.leftover(given, state)
-        clean = ~_is_clear(found) | (state.sampled.noise() > SATURATED)
-        if clean.all():
-            return state
-        state = replace(state, whitener=found._replace(ratios=torch.zeros_like(found.ratios)))
-        return update(self._rejected, (given, found), state, skip=clean, may_sync=True)
+    def _settled(self, given: Given, state: RoundState) -> tuple[RoundState, Tensor]:
+        """The last round of each slot or its best one, and which slots are saturated."""
+        rounds, no = self.rounds, torch.zeros_like(state.converged)
+        most_hidden = rounds.most_hidden(given, state) if self.may_leave else None
 
-    def _rejected(self, fixed: tuple[Given, Whitener], plain: RoundState) -> RoundState:
+        def step(number: int, fixed: tuple[Given, Tensor | None], run: Run) -> tuple[Run, Tensor]:
+            state, done = rounds.stop(number, run.latest, rounds.step(number, fixed[0], run.latest))
+            score = state.sampled.likelihood.detach().nan_to_num(-torch.inf)
+            slack = _SLACK * (run.score - run.blank).clamp(min=0)
+            declined = is_earned((run.score - score - slack)[:, None])
+            best = choose(~declined, rounds.result(run.latest), run.best)
+            saturated = _exceeds(state, fixed[1])
+            return Run(
+                state, best, run.blank, score.maximum(run.score), declined, saturated
+            ), done | saturated
+
+        def result(run: Run) -> tuple[RoundState, Tensor]:
+            lost = run.declined | ~run.latest.change.isfinite()
+            best = replace(run.best, iterations=run.latest.iterations)
+            return choose(~lost, rounds.result(run.latest), best), run.saturated
+
+        saturated, blank = _exceeds(state, most_hidden), state.sampled.likelihood.detach()
+        run = Run(state, rounds.result(state), blank, torch.full_like(blank, -1e30), no, saturated)
+        steps, fixed = (partial(step, number) for number in rounds.numbers), (given, most_hidden)
+        return run_steps(steps, fixed, run, result, may_sync=self.may_sync, done=saturated)
+
+    def _rejected(self, fixed: tuple[Given, Interferers], plain: RoundState) -> RoundState:
         """It stands where the streams remain, and help to predict the samples."""
         given, found = fixed
         if plain.tracked is not None:  # the users may have locked on to a stream, and so hide it
-            variance = plain.tracked.scatterers.variance()
-            found = found.or_stronger(self.rounds.tracker.streams(plain.sampled.received, variance))
-        state = self._settled(given, self.rounds.again(given, replace(plain, whitener=found)))
-        now, then = (cavity_likelihood(given.windows, s.cavity).value for s in (state, plain))
-        return choose(_is_clear(state.whitener) & is_earned((now - then)[:, None]), state, plain)
+            variance, sampled = plain.tracked.scatterers.variance(), plain.sampled
+            beside = self.rounds.tracker.streams(sampled.band, sampled.whitener, variance)
+            found = found.or_stronger(beside)
+        state, _ = self._settled(given, self.rounds.again(given, replace(plain, interferers=found)))
+        now, then = (s.sampled.likelihood for s in (state, plain))
+        return choose(_is_clear(state.interferers) & is_earned((now - then)[:, None]), state, plain)
 
     def _with_decoded(self, given: Given, bits: Bits) -> Bits:
         state = replace(bits.state, log_prior=self._log_prior(bits.prior + bits.added))
@@ -109,10 +172,27 @@ class RoundSchedule(NamedTuple):
         return self.rounds.symbols.log_prior(_limited(llrs))
 
 
+def _hedged(llrs: Tensor, others: Tensor) -> Tensor:
+    """Of the mixture of two posteriors, in which the second has the weight `_DOUBT`."""
+
+    def log_probability(sign: int) -> Tensor:
+        return torch.logaddexp(
+            logsigmoid(sign * llrs), logsigmoid(sign * others) + math.log(_DOUBT)
+        )
+
+    return log_probability(1) - log_probability(-1)
+
+
 def _limited(llrs: Tensor) -> Tensor:
     return llrs.clamp(-_MOST_LLR, _MOST_LLR)
 
 
-def _is_clear(found: Whitener) -> Tensor:
+def _exceeds(state: RoundState, most_hidden: Tensor | None) -> Tensor:
+    if most_hidden is None:
+        return torch.zeros_like(state.converged)
+    return state.sampled.hidden() > most_hidden
+
+
+def _is_clear(found: Interferers) -> Tensor:
     """Whether the strongest stream of each slot stands well above the noise."""
     return found.ratios[:, 0] > _LEAST_STREAM * max(1, found.signatures.shape[1] / _LARGE_ARRAY)

@@ -1,4 +1,4 @@
-"""The rounds of the joint receiver: response, amplitude, ADC, symbols, and again."""
+"""The rounds of the joint receiver: response, ADC, symbols, and again."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,19 +7,24 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import untracked
-from torchbms.ep.amplitude import AmplitudeFit, Gain
+from torchbms.ep.amplitude import Gain
 from torchbms.ep.driver import Iterate, Propagation, Proposal
 from torchbms.ep.messages import Message
 from torchbms.priors.constellation import Decided
+from torchbms.receiver.joint.cavity import MOST_RANK, Cavities, Fit
 from torchbms.receiver.joint.equalizer import Equalized, Equalizer
-from torchbms.receiver.joint.response import Expansion, Response, Table
+from torchbms.receiver.joint.response import Expansion, Response, Table, num_directions
 from torchbms.receiver.joint.sampling import Given, Sampled, Sampler
 from torchbms.receiver.joint.tracking import Tracked, Tracker
-from torchbms.receiver.joint.whitening import Whitener
+from torchbms.receiver.joint.whitening import Interferers, Whitener
 
 _MOST_KAPPA, _LEAST_KAPPA = 0.85, 0.4  # the fewer antennas per user, the more damping
 # Counted from 0. The network is most of a round's cost, and gains little before the symbols do.
 _FIRST_MOTION, FIRST_LEARNED, LEARNED_EVERY = 2, 3, 3
+# Signs hide the size of the signal, which is one of its directions. That matters once the ADC
+# raises the noise by this factor per direction.
+_HIDDEN_PER_DIRECTION = 2.0
+_SATURATED_TOLERANCE = 0.25  # of the usual one; the SINR then settles before the response does
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +35,7 @@ class RoundState(Iterate):
 
     Attributes:
         sampled: The latest pseudo-samples.
-        whitener: Of their noise.
+        interferers: The unknown streams in them.
         tracked: The response, unless it is known.
         evidence: That of the pilots for each carrier offset.
         leakage: Between the subcarriers of each user, by its carrier offset.
@@ -40,7 +45,7 @@ class RoundState(Iterate):
     """
 
     sampled: Sampled
-    whitener: Whitener
+    interferers: Interferers
     tracked: Tracked | None
     evidence: Tensor | None
     leakage: Tensor | None
@@ -48,49 +53,68 @@ class RoundState(Iterate):
     equalized: Equalized
     log_prior: Tensor | None
 
+    def whitener(self) -> Whitener:
+        """Of all that the pseudo-samples hold beside the users."""
+        return self.sampled.whitener.plus(self.interferers)
+
 
 class Rounds(Propagation[Given, RoundState]):
     """For one frame, array and ADC. Round 0 is `init`, which uses the pilots alone."""
 
     def __init__(
-        self, tracker: Tracker, sampler: Sampler, num_rounds: int, tolerance: float
+        self,
+        tracker: Tracker,
+        sampler: Sampler,
+        cavities: Cavities,
+        num_rounds: int,
+        tolerance: float,
     ) -> None:
         self.symbols, self.tracker, self.sampler = tracker.symbols, tracker, sampler
         self.frame, self.carriers = self.symbols.frame, self.symbols.carriers
-        self.numbers, self.tolerance = range(1, num_rounds), tolerance
+        self.cavities, self.numbers = cavities, range(1, num_rounds)
+        self.tolerance = tolerance * (_SATURATED_TOLERANCE if cavities.rank else 1)
 
     def init(self, given: Given, log_prior: Tensor | None = None) -> RoundState:
-        variance = self.sampler.first_variance(given)
-        cavity = self.sampler.first_cavity(given, variance)
-        sampled, white = self.sampler.sampled(given, cavity), Whitener.none(given.signs)
-        return self._from_pilots(given, cavity, sampled, white, variance, log_prior)
+        (cavity, sampled), variance = self.sampler.first(given), given.variance
+        if self.cavities.rank:  # a first response shows the directions
+            tracked, error = None, None
+            if given.channel is None:
+                tracked, *_ = self.tracker.from_pilots(sampled.band, sampled.whitener, variance)
+                variance, error = tracked.scatterers.variance(), tracked.scatterers.error
+            cavity, subspace = self.cavities.unknown(sampled, self.response(given, tracked), error)
+            sampled = self.sampler.sampled(given, cavity, subspace, sampled)
+        none = Interferers.none(sampled.whitener)
+        return self._from_pilots(given, cavity, sampled, none, variance, log_prior)
 
     def again(self, given: Given, state: RoundState) -> RoundState:
-        """The same from the latest pseudo-samples and their whitener."""
-        known = state.tracked and state.tracked.scatterers
-        variance = known.variance() if known else self.sampler.first_variance(given)
+        """The same from the latest pseudo-samples and their interferers."""
+        variance = state.tracked.scatterers.variance() if state.tracked else given.variance
         fresh = self._from_pilots(
-            given, state.cavity, state.sampled, state.whitener, variance, state.log_prior
+            given, state.cavity, state.sampled, state.interferers, variance, state.log_prior
         )
         return replace(fresh, iterations=state.iterations)
 
     def propose(self, number: int, given: Given, state: RoundState) -> Proposal:
         """The response that the soft symbols show, and the cavity that both give."""
-        if not state.whitener.is_idle:
-            found, disturbed = self.leftover(given, state), state.whitener.ratios[:, :1] > 0
-            state = replace(state, whitener=found._replace(ratios=found.ratios * disturbed))
+        if not state.interferers.is_idle:
+            found, disturbed = self.leftover(given, state), state.interferers.ratios[:, :1] > 0
+            state = replace(state, interferers=found._replace(ratios=found.ratios * disturbed))
         learned = number >= FIRST_LEARNED and (number - FIRST_LEARNED) % LEARNED_EVERY == 0
-        state = self._tracked(state, motion=number >= _FIRST_MOTION, learned=learned)
-        amplitude = None if state.tracked is None else AmplitudeFit(given.windows, given.power)
-        moved = {"whitener": state.whitener, "tracked": state.tracked, "leakage": state.leakage}
-        return Proposal(self._cavity(given, state), None, None, amplitude, moved)
+        moved = self._tracked(state, motion=number >= _FIRST_MOTION, learned=learned)
+        fits = self._fit(given, state), self._fit(given, moved)
+        error = moved.tracked.scatterers.error if moved.tracked else None
+        cavity, subspace = self.cavities.extrinsic(
+            state.sampled, state.interferers, state.equalized, fits, error
+        )
+        return Proposal(cavity, None, None, None, (moved, subspace))
 
     def finish(
         self, number: int, given: Given, state: RoundState, found: Any, gain: Gain
     ) -> RoundState:
         """New pseudo-samples and soft symbols. Offsets are sought until motion may hide them."""
-        state = replace(state, **found, sampled=self.sampler.sampled(given, state.cavity))
-        state = replace(state, tracked=state.tracked and state.tracked.scaled(gain.factor))
+        moved, subspace = found
+        sampled = self.sampler.sampled(given, state.cavity, subspace, state.sampled)
+        state = replace(moved, cavity=state.cavity, iterations=state.iterations, sampled=sampled)
         return self.detected(given, state, acquire=number < _FIRST_MOTION)
 
     def stop(self, number: int, before: RoundState, state: RoundState) -> tuple[RoundState, Tensor]:
@@ -101,30 +125,29 @@ class Rounds(Propagation[Given, RoundState]):
         tracked = state.tracked and state.tracked.resized(self.tracker.most_terms)
         return replace(state, tracked=tracked)
 
-    def leftover(self, given: Given, state: RoundState) -> Whitener:
+    @untracked()
+    def most_hidden(self, given: Given, state: RoundState) -> Tensor:
+        """The `Sampled.hidden` up to which one variance for all directions serves, `[B]`."""
+        spread = num_directions(self.response(given, state.tracked))
+        return torch.where(spread < MOST_RANK, _HIDDEN_PER_DIRECTION * spread, torch.inf)
+
+    def leftover(self, given: Given, state: RoundState) -> Interferers:
         """The streams that the users leave unexplained."""
-        symbols, received = state.equalized.mean, state.sampled.received
-        symbols = symbols if state.leakage is None else symbols + state.leakage
-        residual = received.mean - self.response(given, state.tracked).apply(symbols)
-        return Whitener.of(received._replace(mean=residual), self.tracker.used)
+        residual = self._fit(given, state).residual(state.sampled)
+        return state.sampled.whitener.interferers(residual, self.tracker.used)
 
     def detected(
         self, given: Given, state: RoundState, *, acquire: bool = False, damped: bool = True
     ) -> RoundState:
         """With new soft symbols; `acquire` first searches the carrier offsets again."""
-        tracked, received, before = state.tracked, state.sampled.received, state.decided
-        feedback = None
-        if tracked is not None:
-            feedback = tracked.feedback[:, None, None] * state.equalized.mean
-        response, received = state.whitener.white(self.response(given, tracked), received)
-        equalizer = Equalizer(response, received, feedback, state.leakage)
+        tracked, before, equalizer = state.tracked, state.decided, self._equalizer(given, state)
         phases = before.phases
         if acquire and state.evidence is not None:
             phases = self._acquired(equalizer, phases, state.evidence, jitter=True)
 
         noisy = equalizer.to_unknowns(state.extrinsic)
         decided = self.symbols.denoise(noisy, phases, tracked is not None, state.log_prior)
-        spare = 1 - self.frame.num_users / given.signs.shape[1]
+        spare = 1 - self.frame.num_users / self.sampler.num_chains
         kappa = torch.full_like(
             state.change, max(_LEAST_KAPPA, _MOST_KAPPA * spare) if damped else 1
         )
@@ -135,6 +158,12 @@ class Rounds(Propagation[Given, RoundState]):
         return replace(
             state, extrinsic=extrinsic, decided=decided, equalized=equalized, change=change
         )
+
+    def uncancelled(self, given: Given, state: RoundState) -> Message:
+        """The symbols as a linear equaliser sees them, which relies on no other user's decision."""
+        phases = state.decided.phases
+        noisy = self._equalizer(given, state).to_unknowns(self.symbols.unknown(phases))
+        return self.symbols.without_phases(noisy, phases)
 
     def response(self, given: Given, tracked: Tracked | None) -> Response:
         """The estimated one without the users' phases, or else the known one."""
@@ -150,16 +179,15 @@ class Rounds(Propagation[Given, RoundState]):
         given: Given,
         cavity: Message,
         sampled: Sampled,
-        whitener: Whitener,
+        interferers: Interferers,
         variance: Tensor,
         log_prior: Tensor | None,
     ) -> RoundState:
-        received, tracked, phases = sampled.received, None, self.carriers.none(variance)
-        evidence = None
+        received, tracked, phases = sampled.band, None, self.carriers.none(variance)
+        evidence, whitener = None, sampled.whitener.plus(interferers)
         if given.channel is None:
             tracked, phases, evidence = self.tracker.from_pilots(received, whitener, variance)
-        response, received = whitener.white(self.response(given, tracked), received)
-        equalizer = Equalizer(response, received)
+        equalizer = Equalizer(self.response(given, tracked), received, whitener)
         if evidence is not None:
             phases = self._acquired(equalizer, phases, evidence, jitter=False)
         noisy = equalizer.to_unknowns(self.symbols.unknown(phases))
@@ -168,7 +196,7 @@ class Rounds(Propagation[Given, RoundState]):
         return RoundState(
             **first | {"iterations": first["iterations"] + 1},
             sampled=sampled,
-            whitener=whitener,
+            interferers=interferers,
             tracked=tracked,
             evidence=evidence,
             leakage=None if tracked is None else torch.zeros_like(extrinsic.mean),
@@ -199,19 +227,20 @@ class Rounds(Propagation[Given, RoundState]):
         # Near the noise, only the equaliser's mean matches its covariance. Far above it, that mean
         # follows the response's error, and only the decisions can correct it.
         soft = symbols + decided.certainty**2 * (decided.mean - symbols) + leakage
-        received = state.sampled.received
+        received = state.sampled.band
         tracked = self.tracker.from_symbols(
-            state.tracked, received, state.whitener, soft, covariance, **flags
+            state.tracked, received, state.whitener(), soft, covariance, **flags
         )
         return replace(state, tracked=tracked, leakage=leakage)
 
-    def _cavity(self, given: Given, state: RoundState) -> Message:
-        (symbols, _, unknowns), tracked = state.equalized, state.tracked
-        return self.sampler.cavity(
-            state.sampled,
-            state.whitener,
-            self.response(given, tracked),
-            symbols if state.leakage is None else symbols + state.leakage,
-            unknowns,
-            None if tracked is None else tracked.scatterers.error,
-        )
+    def _equalizer(self, given: Given, state: RoundState) -> Equalizer:
+        tracked, feedback = state.tracked, None
+        if tracked is not None:
+            feedback = tracked.feedback[:, None, None] * state.equalized.mean
+        response = self.response(given, tracked)
+        return Equalizer(response, state.sampled.band, state.whitener(), feedback, state.leakage)
+
+    def _fit(self, given: Given, state: RoundState) -> Fit:
+        symbols, leakage = state.equalized.mean, state.leakage
+        sent = symbols if leakage is None else symbols + leakage
+        return Fit(self.response(given, state.tracked), sent)

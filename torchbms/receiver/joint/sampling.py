@@ -1,129 +1,169 @@
 """The ADC's side of the joint receiver: from a cavity about a slot to its pseudo-samples."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbms._tensors import power
-from torchbms.ep.adc_step import Readings, pseudo_samples
-from torchbms.ep.amplitude import PowerPrior, likeliest_power
-from torchbms.ep.messages import Denoised, Message
-from torchbms.physics.adc import ADC
+from torchbms._linalg import inverse
+from torchbms._tensors import phasor, power
+from torchbms.ep.adc_step import InUnits, Observed, Readings
+from torchbms.ep.messages import Message, along
+from torchbms.ep.noise_fit import variance_step
+from torchbms.ep.subspace_step import Gleaned, Sites, Subspace, subspace_step, white_step
+from torchbms.physics.adc import ADC, ROOT2
 from torchbms.priors.constellation import Constellation
-from torchbms.receiver.joint.response import Response, precision
 from torchbms.receiver.joint.whitening import Whitener
 
 # Of the first guess of the SNR at one ADC. From a higher one, the first decisions are too sure.
 _LEAST_SNR, _MOST_SNR = 1e-3, 1.0
-_MOST_SHARE = 0.9
-_OWN_VARIANCE_BELOW = 16  # fewer samples per symbol do not average out between antennas
-_SCANNED_SAMPLES = 64
+_NOISE_SHARES = (1e-4, 0.95)  # of the input power, between which the noise starts
+_SCANNED_SAMPLES, _POWER_STEPS = 64, 4
+_LEAST_CURVATURE = 1e-3
+_MOST_HIDDEN = 100.0  # noise further below the pseudo-noise leaves no trace by which to fit it
 
 
 class Given(NamedTuple):
-    """What stays fixed through the rounds.
+    """What stays fixed through the rounds, in units in which the noise starts at 1.
 
     Attributes:
-        signs: Complex `[B, M, length]`.
-        windows: The same without the cyclic prefixes.
-        power: The prior of the SNR at one ADC.
-        channel: A known response `[B, K, S or 1, M, U]`, in the units of the signal.
+        windows: The samples without their cyclic prefixes, `[B, S, M, F]`.
+        unit: The amplitude of that noise in the units of the samples, `[B]`.
+        variance: That to expect of an entry of each user's response, `[B, U]`.
+        amplitude: The stated one of one user on one subcarrier, `[B]`.
+        channel: A known response, `[B, K, S or 1, M, U]`.
+        offset: A known carrier offset of all users in subcarrier spacings, `[B]`.
     """
 
-    signs: Tensor
-    windows: Readings
-    power: PowerPrior
+    windows: Observed
+    unit: Tensor
+    variance: Tensor
+    amplitude: Tensor | None
     channel: Tensor | None
+    offset: Tensor | None
 
 
 class Sampled(NamedTuple):
-    """Pseudo-samples in time, and the same on the subcarriers."""
+    """Unquantised samples in Gaussian noise that say what the real ones add to a cavity.
 
-    samples: Message
-    received: Message
+    Attributes:
+        band: Their FFT on the subcarriers, `[B, S, M, K]`.
+        guard: That on the guard bands, `[B, S, M, F - K]`.
+        whitener: Of their noise.
+        noise: That before each ADC, `[B, M]`.
+        likelihood: The log-likelihood of the cavity, which has not seen what it predicts: `[B]`.
+        sites: Those of the step in a subspace.
+    """
 
-    def noise(self) -> Tensor:
-        """Their mean variance, `[B]`."""
-        return self.samples.variance.flatten(1).mean(1)
+    band: Tensor
+    guard: Tensor
+    whitener: Whitener
+    noise: Tensor
+    likelihood: Tensor
+    sites: Sites | None
+
+    def hidden(self) -> Tensor:
+        """By what factor the ADC raises the noise, `[B]`."""
+        whitener = self.whitener
+        return (1 / whitener.outside).mean(1) / (self.noise * whitener.scale**2).mean(1)
 
 
 class Sampler:
-    """For one frame and ADC."""
+    """For one frame, and the ADC of so many chains."""
 
-    def __init__(self, symbols: Constellation, adc: ADC) -> None:
+    def __init__(self, symbols: Constellation, adc: ADC, num_chains: int) -> None:
         self.frame, self.adc, self.load = symbols.frame, adc, symbols.load
-        self.mean_load = self.load.sum(1).mean()
+        self.num_chains, self.mean_load = num_chains, self.load.sum(1).mean()
 
-    def given(self, signs: Tensor, snr: Tensor | None, channel: Tensor | None) -> Given:
-        """For samples `[B, M, length]` at the linear SNR `[B]` of one user on one subcarrier."""
-        expected = None if snr is None else snr * self.mean_load
-        prior = PowerPrior.around(expected, signs.real[:, 0, 0])
-        return Given(signs, self._windows(signs, self.frame.windows), prior, channel)
+    def given(
+        self, signs: Tensor, amplitude: Tensor | None, channel: Tensor | None, offset: Tensor | None
+    ) -> Given:
+        """For samples `[B, M, length]`, and any known H `[B, M, U, S or 1, K or 1]`."""
+        windows: Observed = self._windows(signs, self.frame.windows)
+        unit = torch.ones_like(signs.real[:, 0, 0])
+        snr = unit if amplitude is None else amplitude**2 * self.mean_load
+        variance = snr.clamp(_LEAST_SNR, _MOST_SNR) / self.mean_load
+        if not self.adc.blind_to_power:
+            total, load = self._input_power(signs, 1 + snr)
+            noise = unit.clamp(*(share * total for share in _NOISE_SHARES))
+            unit, variance = noise.sqrt(), (total / noise - 1) / load
+            windows = InUnits(windows, unit)
+        variance = variance[:, None].expand(-1, self.frame.num_users)
+        if channel is not None:
+            channel = channel * along(
+                ROOT2 * (1 if amplitude is None else amplitude) / unit, channel
+            )
+            channel = channel.expand(-1, -1, -1, -1, self.frame.num_subcarriers)
+            channel = channel.permute(0, 4, 3, 1, 2).contiguous()
+            variance = power(channel).mean((1, 2, 3)) / 2
+        return Given(windows, unit, variance, amplitude, channel, offset)
 
-    def first_variance(self, given: Given) -> Tensor:
-        """That to expect of an entry of each user's response, `[B, U]`."""
-        if given.channel is not None:
-            return power(given.channel).mean((1, 2, 3)) / 2
-        snr = given.power.centre.clamp(_LEAST_SNR, _MOST_SNR)
-        if not self.adc.blind_to_power:  # the fullest few symbols show it
-            count = min(self.frame.num_symbols, 1 + _SCANNED_SAMPLES // self.frame.fft_size)
-            times = self.frame.windows[self.load.sum(1).detach().argsort(stable=True)[-count:]]
-            guess = Message(self._zeros(given, count), snr)
-            snr = likeliest_power(self._windows(given.signs, times), given.power, guess)
-        return (snr / self.mean_load)[:, None].expand(-1, self.frame.num_users)
+    def first(self, given: Given) -> tuple[Message, Sampled]:
+        """The cavity that knows only the power of the signal, and what the samples add to it."""
+        mean = self._zeros(given.unit, self.frame.num_symbols)
+        cavity = Message(mean, (given.variance @ self.load.mT)[..., None].expand(mean.shape[:3]))
+        found = white_step(given.windows, cavity, torch.ones_like(cavity.variance[:, 0]), fit=False)
+        return cavity, self._pseudo_samples(given, cavity, found)
 
-    def first_cavity(self, given: Given, variance: Tensor) -> Message:
-        """Zero, with the power of responses of this variance."""
-        mean, by_symbol = self._zeros(given, self.frame.num_symbols), variance @ self.load.mT + 1e-9
-        if self.frame.fft_size < _OWN_VARIANCE_BELOW:
-            return Message(mean, by_symbol[..., None].expand(mean.shape[:3]))
-        return Message(mean, by_symbol)
+    def sampled(self, given: Given, cavity: Message, subspace: Subspace, last: Sampled) -> Sampled:
+        """What the samples add to a cavity without the known offset. The noise is fitted anew."""
+        if given.offset is not None:
+            cavity = cavity._replace(mean=cavity.mean * self.carrier(given.offset))
+        if subspace.directions.shape[2]:
+            found = subspace_step(given.windows, cavity, subspace, last.noise, last.sites)
+        else:
+            found = white_step(given.windows, cavity, last.noise, fit=True)
+        return self._pseudo_samples(given, cavity, found)
 
-    def cavity(
-        self,
-        sampled: Sampled,
-        whitener: Whitener,
-        response: Response,
-        symbols: Tensor,
-        unknowns: Tensor,
-        error: Tensor | None,
-    ) -> Message:
-        """The extrinsic part of the posterior of the noiseless samples.
+    def carrier(self, offset: Tensor) -> Tensor:
+        """The phasors `[B, S, 1, F]` of offsets `[B]`, as `Frame.observe` has them."""
+        times = (self.frame.windows[:, None] - (self.frame.length - 1) / 2).to(offset)
+        return phasor(2 * math.pi / self.frame.fft_size * along(offset, times[None]) * times)
 
-        Args:
-            sampled: The pseudo-samples that the response and the symbols were fitted to.
-            whitener: Of their noise. The ADC sees the interference in it as signal.
-            response: G.
-            symbols: Their posterior mean, `[B, K, S, U]`.
-            unknowns: How many of those were fitted in each OFDM symbol, `[B, S]`.
-            error: The variance of an entry of the response `[B, U]`, unless that is known.
-        """
-        (samples, received), signal = sampled, response.apply(symbols)
-        weights = precision(samples)
-        if not whitener.is_idle:
-            signal = received.mean - whitener.inverse(received.mean - signal, 2)
-            unknowns = unknowns + whitener.unknowns()[:, None] * self.frame.num_subcarriers
-        # The unknowns fall on the antennas by their signal over their noise.
-        portion = torch.ones_like(weights)
-        if weights.shape[2] > 1:
-            portion = weights * power(response.table().values).sum(4).mean(1) + 1e-12
-            portion = portion / portion.mean(2, keepdim=True)
-        share = portion * unknowns[..., None] / (signal.shape[2] * self.frame.fft_size)
-        if error is not None:
-            share = share + (1 - share) * weights * (error @ self.load.mT)[..., None]
-        share = share.clamp(max=_MOST_SHARE).reshape(samples.variance.shape)
-        return Denoised(self.frame.to_time(signal), share).extrinsic(samples)
+    def _pseudo_samples(self, given: Given, cavity: Message, found: Gleaned) -> Sampled:
+        (by_symbol, by_chain), directions = _separated(found), found.subspace.directions
+        total = found.white + by_symbol[..., None] / by_chain[:, None]
+        samples = cavity.mean + total[..., None] * found.score
+        if directions.shape[2]:
+            counted = inverse(directions[:, None].mH @ (directions[:, None] / total[..., None]))
+            further = Subspace(directions, found.subspace.covariance + found.seen - counted)
+            samples = samples + further.times(found.score)
+        if given.offset is not None:
+            samples = samples * self.carrier(-given.offset)
+        whitener = Whitener.of(by_chain.sqrt(), 1 / by_symbol, directions, found.seen)
+        noise = found.noise.maximum(1 / (_MOST_HIDDEN * (1 / by_symbol).mean(1, True) * by_chain))
+        bins, tones = self.frame.to_bins(samples), self.frame.num_subcarriers
+        return Sampled(
+            bins[..., :tones], bins[..., tones:], whitener, noise, found.likelihood, found.sites
+        )
 
-    def sampled(self, given: Given, cavity: Message) -> Sampled:
-        """What the samples add to the cavity."""
-        samples = pseudo_samples(given.windows, cavity)
-        return Sampled(samples, samples._replace(mean=self.frame.to_grid(samples.mean)))
+    def _input_power(self, signs: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
+        """That `[B]` of the fullest few symbols, and their load."""
+        count = min(self.frame.num_symbols, 1 + _SCANNED_SAMPLES // self.frame.fft_size)
+        rows = self.load.sum(1).detach().argsort(stable=True)[-count:]
+        windows, zeros = self._windows(signs, self.frame.windows[rows]), self._zeros(guess, count)
+        for _ in range(_POWER_STEPS):
+            total = guess.view(-1, 1, 1, 1, 1)
+            step, _ = variance_step(windows.likelihood(zeros, total.sqrt()), total, (1, 2, 3, 4))
+            guess = guess * step.clamp(-12, 30).exp()
+        return guess, self.load.sum(1)[rows].mean()
 
     def _windows(self, signs: Tensor, times: Tensor) -> Readings:
         adc = self.adc.in_windows(times)
         return Readings(adc, adc.read(signs[:, :, times].transpose(1, 2)))
 
-    def _zeros(self, given: Given, num_symbols: int) -> Tensor:
-        count, num_chains, _ = given.signs.shape
-        return given.signs.new_zeros(count, num_symbols, num_chains, self.frame.fft_size)
+    def _zeros(self, like: Tensor, num_symbols: int) -> Tensor:
+        shape = (len(like), num_symbols, self.num_chains, self.frame.fft_size)
+        return like.new_zeros(shape, dtype=like.dtype.to_complex())
+
+
+def _separated(found: Gleaned) -> tuple[Tensor, Tensor]:
+    """The pseudo-noise, as a variance per symbol `[B, S]` over a weight per chain `[B, M]`."""
+    noise = found.noise[:, None]
+    curvature = found.curvature.maximum(_LEAST_CURVATURE / (noise + found.white))
+    kept = found.kept.maximum(curvature * (noise + 1e-5 * found.white))
+    by_symbol = kept.sum(2) / curvature.sum(2)
+    by_chain = (curvature * by_symbol[..., None]).sum(1) / kept.sum(1)
+    by_chain = by_chain / by_chain.mean(1, keepdim=True)
+    return kept.sum(2) / (curvature / by_chain[:, None]).sum(2), by_chain

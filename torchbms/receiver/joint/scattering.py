@@ -19,7 +19,6 @@ from torchbms._tensors import as_real, power
 from torchbms.physics.arrays import ULA
 from torchbms.physics.geometry import Array
 from torchbms.receiver.joint.soft_pilots import SoftPilots
-from torchbms.receiver.joint.whitening import Whitener
 
 _ANGLE_CELLS, _DELAY_CELLS = 1.5, 1.25  # per antenna, and per subcarrier
 _WIDE_BAND = 128  # in a narrower one the edges count for more, and need as fine a grid as angles
@@ -66,14 +65,6 @@ class Scatterers(NamedTuple):
     def variance(self) -> Tensor:
         """Of an entry of each user's response, its error included: `[B, U]`."""
         return power(self.terms).sum(3).mean((1, 2)) / 2 + self.error
-
-    def scaled(self, factor: Tensor) -> "Scatterers":
-        """Times `factor` `[B]`."""
-        return self._replace(
-            terms=self.terms * factor.view(-1, 1, 1, 1, 1),
-            level=self.level * factor.view(-1, 1, 1) ** 2,
-            error=self.error * factor.view(-1, 1) ** 2,
-        )
 
     def resized(self, count: int) -> "Scatterers":
         """With room for this many terms; those that a slot does not use wait at their start."""
@@ -125,12 +116,13 @@ class _Axis:
         product = torch.fft.fftn(spectrum.unflatten(-1, self.grid), dim=dims) * self._kernel
         return torch.fft.ifftn(product, dim=dims).real.reshape(spectrum.shape).maximum(spectrum)
 
-    def passed(self, whitener: Whitener) -> Tensor:
-        """The share of each atom that interference leaves to be seen, `[B, 1, 1, cells, 1]`."""
-        if whitener.is_idle:
+    def passed(self, data: SoftPilots) -> Tensor:
+        """How much of each atom shows, against white noise: `[B, 1, U, cells, 1]`."""
+        whitener = data.curvature.whitener
+        if not whitener.rank:
             return torch.ones_like(self.atom_energy)
-        overlaps = self.array.analyze(whitener.signatures.mT, self.grid, -1)
-        return whitener.passed(overlaps * self.atom_energy.rsqrt())[:, None, None, :, None]
+        overlaps = self.array.analyze(whitener.scaled(whitener.basis).mT, self.grid, -1).conj()
+        return whitener.passed(overlaps * self.atom_energy.rsqrt(), data.load)[:, None, :, :, None]
 
 
 class Scattering:
@@ -166,7 +158,7 @@ class Scattering:
         """After a step of the spectrum, and steps towards the LMMSE estimate under it."""
         sizes = known.level.shape[1:]
         energy = data.energy.unflatten(1, sizes) * self.rx.atom_energy
-        passed = self.rx.passed(data.whitener)
+        passed = self.rx.passed(data)
         gradient = self.analyze(data.pull).unflatten(1, sizes)
         if learn:
             known = self._learned(known, gradient, energy, passed)
@@ -254,7 +246,7 @@ class Scattering:
         # The cells that are fitted keep their mean factor, whatever the spectra do elsewhere.
         shape = _outer(angles / known.angles, delays / known.delays)
         mean = ((weight * shape).sum((3, 4)) + _FLOOR) / (weight.sum((3, 4)) + _FLOOR)
-        level = known.level * factor(3, 4) / mean + _FLOOR / (energy + 1)
+        level = known.level * factor(3, 4) / mean + _FLOOR / energy.amax((1, 2), keepdim=True)
         change = (level / known.level)[..., None, None] * shape
         return known._replace(
             cells=known.cells * change.rsqrt(), level=level, angles=angles, delays=delays

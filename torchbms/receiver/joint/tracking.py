@@ -7,14 +7,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbms._tensors import power, untracked
-from torchbms.ep.messages import Message, along
+from torchbms.ep.messages import Message
 from torchbms.physics.geometry import Array
 from torchbms.priors.constellation import Constellation
 from torchbms.priors.prior import Prior
 from torchbms.receiver.joint.response import Expansion, time_basis
 from torchbms.receiver.joint.scattering import Scatterers, Scattering
 from torchbms.receiver.joint.soft_pilots import SoftPilots, weighted_residual
-from torchbms.receiver.joint.whitening import Whitener
+from torchbms.receiver.joint.whitening import Interferers, Whitener
 
 _MOST_TERMS = 4
 _PILOT_STEPS = 3
@@ -33,12 +33,6 @@ class Tracked(NamedTuple):
     scatterers: Scatterers
     correction: Tensor
     feedback: Tensor
-
-    def scaled(self, factor: Tensor) -> "Tracked":
-        """Times `factor` `[B]`."""
-        correction = self.correction * along(factor, self.correction)
-        feedback = self.feedback * factor[:, None] ** 2
-        return Tracked(self.scatterers.scaled(factor), correction, feedback)
 
     def resized(self, count: int) -> "Tracked":
         """With room for this many terms in time."""
@@ -64,7 +58,7 @@ class Tracker:
         return self._expansion(terms + correction)
 
     def from_pilots(
-        self, samples: Message, whitener: Whitener, variance: Tensor
+        self, samples: Tensor, whitener: Whitener, variance: Tensor
     ) -> tuple[Tracked, Tensor, Tensor]:
         """The first estimate, the users' phases, and the pilots' evidence for each carrier offset.
 
@@ -88,21 +82,19 @@ class Tracker:
         return tracked, phases, evidence
 
     @untracked()
-    def streams(self, samples: Message, variance: Tensor) -> Whitener:
+    def streams(self, samples: Tensor, whitener: Whitener, variance: Tensor) -> Interferers:
         """What the pilots' symbols hold beside them, before any spectrum has learned it."""
         known, phases = self.scattering.start(variance), self.symbols.carriers.none(variance)
         for _ in range(2):
-            known = self._on_pilots(
-                known, samples, Whitener.none(samples.mean[:, 0]), phases, False
-            )
-        residual = samples.mean - self._expansion(known.terms).apply(self.symbols.pilots[None])
-        found = Whitener.of(samples._replace(mean=residual), self.pilot_places)
+            known = self._on_pilots(known, samples, whitener, phases, learn=False)
+        residual = samples - self._expansion(known.terms).apply(self.symbols.pilots[None])
+        found = whitener.interferers(residual, self.pilot_places)
         return found._replace(ratios=found.ratios / _UNFITTED)
 
     def from_symbols(
         self,
         tracked: Tracked,
-        samples: Message,
+        samples: Tensor,
         whitener: Whitener,
         symbols: Tensor,
         covariance: Tensor,
@@ -128,35 +120,37 @@ class Tracker:
         return Expansion(terms, self.basis[:, : terms.shape[3]])
 
     def _on_pilots(
-        self, known: Scatterers, samples: Message, whitener: Whitener, phases: Tensor, learn: bool
+        self, known: Scatterers, samples: Tensor, whitener: Whitener, phases: Tensor, learn: bool
     ) -> Scatterers:
         rows, pilots = self.frame.pilot_rows, self.symbols.unknown(phases).mean
         data = SoftPilots.of(
             Expansion(known.terms, self.basis[rows, :1]),
-            Message(*(field.index_select(1, rows) for field in samples)),
+            samples.index_select(1, rows),
             pilots.index_select(2, rows),
             self.pilot_places[rows],
-            whitener,
+            whitener.rows(rows),
         )
         return self.scattering.fitted(known, data, learn)
 
-    def _correlations(self, known: Scatterers, samples: Message, whitener: Whitener) -> Tensor:
+    def _correlations(self, known: Scatterers, samples: Tensor, whitener: Whitener) -> Tensor:
         """Of each user's response between the pilot symbols, in nats: `[B, U, P, P]`."""
         pilots, terms = self.symbols.pilots, known.terms[:, :, :, 0]
-        residual, weights, *_ = weighted_residual(
+        residual, misfit, _ = weighted_residual(
             self._expansion(known.terms), samples, pilots[None], self.pilot_places, whitener
         )
-        views = []
-        for symbol in self.frame.pilot_symbols:  # each with the other users taken out
-            sent = pilots[:, symbol, None]
-            own = terms * power(sent) * weights[:, None, symbol, :, None]
-            view = residual[:, symbol].mT[..., None] * sent.conj() + own
-            views.append(self.scattering.analyze(whitener.inverse(view, 2)))
+        whitener, rows = whitener.raised(misfit), self.frame.pilot_rows
+        sent = pilots.index_select(1, rows).permute(1, 0, 2)[:, None]
+        # Each pilot symbol's view of a user, with the other users taken out.
+        own = (terms.transpose(1, 2)[:, None] * power(sent)).flatten(3)
+        own = whitener.rows(rows).apply(own).unflatten(3, sent.shape[2:])
+        views = residual.index_select(1, rows)[..., None] * sent.conj() + own
+        views = self.scattering.analyze(views.flatten(0, 1).transpose(1, 2))
+        views = views.unflatten(0, (len(terms), -1)).transpose(1, 2)
         # Other users' aliases may be as strong as the signal, so only the start's decay is trusted.
-        energy = (weights.mean(2) @ power(pilots).mean(0))[..., None]
+        energy = (whitener.outside @ power(pilots).mean(0))[..., None]
         prior = known.level[:, 0, :, None] * known.delays
         weight = prior / (2 + 2 * energy * prior.amax(2, keepdim=True))
-        cells = (torch.stack(views, 2) * weight.sqrt()[:, :, None, None]).flatten(3)
+        cells = (views * weight.sqrt()[:, :, None, None]).flatten(3)
         return cells @ cells.mH
 
     def _correction(self, known: Scatterers, data: SoftPilots) -> Tensor:

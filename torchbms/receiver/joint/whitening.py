@@ -1,22 +1,23 @@
-"""Unknown streams in a slot, as noise that has a covariance across the antennas."""
+"""The noise of a slot's pseudo-samples across the antennas, and unknown streams in it."""
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbms._batching import choose
+from torchbms._linalg import inverse
 from torchbms._tensors import power, untracked
-from torchbms.ep.messages import Message
+from torchbms.ep.messages import along
 from torchbms.priors.interference import Streams
-from torchbms.receiver.joint.response import Response, precision
 
 
-class Whitener(NamedTuple):
-    """The covariance `I + V diag(ratios) Vᴴ` of a slot's pseudo-noise, over its white part.
+class Interferers(NamedTuple):
+    """Unknown streams with the covariance `V diag(ratios) Vᴴ`.
 
     Attributes:
-        signatures: V, orthonormal: `[B, M, R]`. Without any, every method costs nothing.
+        signatures: V, `[B, M, R]`. Each is as strong as the pseudo-noise along it.
         ratios: `[B, R]`, falling.
     """
 
@@ -24,56 +25,145 @@ class Whitener(NamedTuple):
     ratios: Tensor
 
     @staticmethod
-    def none(signs: Tensor) -> "Whitener":
-        """For white noise on the antennas of `[B, M, ...]`."""
-        return Whitener(signs.new_zeros(*signs.shape[:2], 0), signs.real.new_zeros(len(signs), 0))
-
-    @staticmethod
-    @untracked()
-    def of(residual: Message, used: Tensor) -> "Whitener":
-        """From what is left of pseudo-samples `[B, S, M, K]` on the `used` elements `[S, K]`."""
-        scale, count = precision(residual).sqrt()[..., None] * used[:, None], int(used.sum())
-        rows = (residual.mean * scale).transpose(1, 2).flatten(2)
-        streams = Streams.of(rows @ rows.mH / (2 * count), count)
-        return Whitener(streams.signatures, streams.powers / streams.floor[:, None])
+    def none(whitener: "Whitener") -> "Interferers":
+        """For its slots and antennas."""
+        nothing = whitener.basis[:, :, :0]
+        return Interferers(nothing, nothing.real[:, 0])
 
     @property
     def is_idle(self) -> bool:
         """Whether no slot has room for a stream."""
         return self.ratios.shape[1] == 0
 
-    def or_stronger(self, other: "Whitener") -> "Whitener":
+    def idle(self) -> "Interferers":
+        """With the same room, and no power."""
+        return self._replace(ratios=torch.zeros_like(self.ratios))
+
+    def columns(self) -> Tensor:
+        """A root of the covariance, `[B, M, R]`."""
+        return self.signatures * self.ratios.sqrt()[:, None]
+
+    def or_stronger(self, other: "Interferers") -> "Interferers":
         """For each slot, the one with more power. The other has no more room than this one."""
         more = self.ratios.shape[1] - other.ratios.shape[1]
-        other = Whitener(*(pad(field, (0, more)) for field in other))
+        other = Interferers(*(pad(field, (0, more)) for field in other))
         return choose(other.ratios.sum(1) > self.ratios.sum(1), other, self)
 
-    def inverse(self, values: Tensor, dim: int) -> Tensor:
-        """The inverse of the covariance, applied along the antennas."""
-        return self._lowered(values, dim, self._shares())
 
-    def root(self, values: Tensor, dim: int) -> Tensor:
-        """Its square root, which makes the noise white."""
-        return self._lowered(values, dim, 1 - (1 + self.ratios).rsqrt())
+class Whitener(NamedTuple):
+    """The precision W of each symbol's noise. Its methods act on antennas, in `[B, ..., M, N]`.
 
-    def white(self, response: Response, samples: Message) -> tuple[Response, Message]:
-        """The same problem in white noise."""
-        return response.filtered(self.root), samples._replace(mean=self.root(samples.mean, 2))
+    Once each chain is scaled, the noise is white outside R directions. Without any, the methods
+    cost next to nothing.
 
-    def unknowns(self) -> Tensor:
-        """How many values the streams take from each resource element, `[B]`."""
-        return self._shares().sum(1)
+    Attributes:
+        scale: Of each chain, `[B, M]`, with a mean square of 1.
+        basis: The directions, orthonormal: `[B, M, R]`.
+        outside: The precision outside them, `[B, S]`.
+        inside: That along them, `[B, S, R, R]`.
+    """
 
-    def passed(self, overlaps: Tensor) -> Tensor:
-        """What `inverse` leaves of unit vectors, from their products `[B, R, N]` with V."""
-        return 1 - (power(overlaps) * self._shares()[..., None]).sum(1)
+    scale: Tensor
+    basis: Tensor
+    outside: Tensor
+    inside: Tensor
 
-    def _shares(self) -> Tensor:
-        return self.ratios / (1 + self.ratios)
+    @staticmethod
+    def of(scale: Tensor, outside: Tensor, directions: Tensor, noise: Tensor) -> "Whitener":
+        """With the covariance `noise` `[B, S, R, R]` of the weights of any `directions`."""
+        if not directions.shape[2]:
+            return Whitener(scale, directions, outside, noise)
+        basis, change = torch.linalg.qr(scale[..., None] * directions)
+        change = change[:, None]
+        return Whitener(scale, basis, outside, inverse(change @ noise @ change.mH))
 
-    def _lowered(self, values: Tensor, dim: int, shares: Tensor) -> Tensor:
-        if self.is_idle:
-            return values
-        moved = values.movedim(dim, 1)
-        along = shares[..., None] * (self.signatures.mH @ moved.flatten(2))
-        return values - (self.signatures @ along).view(moved.shape).movedim(1, dim)
+    @property
+    def rank(self) -> int:
+        """R."""
+        return self.basis.shape[2]
+
+    def rows(self, symbols: Tensor) -> "Whitener":
+        """For some of the symbols."""
+        outside, inside = (field.index_select(1, symbols) for field in self[2:])
+        return self._replace(outside=outside, inside=inside)
+
+    def raised(self, factor: Tensor) -> "Whitener":
+        """For `factor` `[B]` times the noise."""
+        outside, inside = (field / along(factor, field) for field in self[2:])
+        return self._replace(outside=outside, inside=inside)
+
+    def coordinates(self, values: Tensor) -> Tensor:
+        """Along the basis, `[B, ..., R, N]`."""
+        return _fitting(self.scale[..., None] * self.basis, values).mH @ values
+
+    def from_coordinates(self, values: Tensor) -> Tensor:
+        """The adjoint of `coordinates`."""
+        return _fitting(self.scale[..., None] * self.basis, values) @ values
+
+    def rest(self, values: Tensor) -> Tensor:
+        """The scaled values, without what lies along the basis."""
+        scaled = self.scaled(values)
+        if not self.rank:
+            return scaled
+        return scaled - _fitting(self.basis, values) @ self.coordinates(values)
+
+    def scaled(self, values: Tensor) -> Tensor:
+        """Each chain times its scale."""
+        return values * _fitting(self.scale[..., None], values)
+
+    def apply(self, values: Tensor) -> Tensor:
+        """W times `[B, S, M, N]`."""
+        weights = self.outside[:, :, None, None] * self.scale[:, None, :, None]
+        if not self.rank:
+            return values * (weights * self.scale[:, None, :, None])
+        inside = self.from_coordinates(self.inside @ self.coordinates(values))
+        return self.rest(values) * weights + inside
+
+    def passed(self, overlaps: Tensor, energy: Tensor) -> Tensor:
+        """The precision along N unit vectors, over that outside: `[B, U, N]`.
+
+        `overlaps` `[B, R, N]` are their `coordinates`, and each user's mean over the symbols is
+        weighted by its `energy` `[B, S, U]`.
+        """
+        inside = torch.einsum("bsu,bsij->buij", energy.to(self.inside.dtype), self.inside)
+        total = (self.outside[:, None] @ energy).mT + torch.finfo(energy.dtype).tiny
+        within = (overlaps[:, None].conj() * (inside @ overlaps[:, None])).real.sum(2) / total
+        return (1 - power(overlaps).sum(1, keepdim=True)).clamp(min=0) + within.clamp(min=0)
+
+    def plus(self, interferers: Interferers) -> "Whitener":
+        """Of this noise and those streams together."""
+        if interferers.is_idle:
+            return self
+        with untracked():
+            both = torch.cat([self.basis, self.scaled(interferers.signatures)], 2)
+            basis = torch.linalg.qr(both).Q
+        wide = self._replace(basis=basis.clone())
+        directions = (wide.basis / self.scale[..., None])[:, None]
+        streams = wide.coordinates(interferers.columns())[:, None]
+        noise = inverse(directions.mH @ self.apply(directions))
+        return wide._replace(inside=inverse(noise + streams @ streams.mH))
+
+    @untracked()
+    def interferers(self, residual: Tensor, used: Tensor) -> Interferers:
+        """The streams in what is left of pseudo-samples `[B, S, M, K]`, on the `used` `[S, K]`."""
+        share = (self.inside.diagonal(0, 2, 3).real / self.outside[..., None]).mean(1).sqrt()
+        white = self._stretched(self.scaled(residual), share)
+        weights, count = self.outside.sqrt()[..., None, None] * used[:, None], int(used.sum())
+        rows = (white * weights).transpose(1, 2).flatten(2)
+        streams = Streams.of(rows @ rows.mH / (2 * count), count)
+        busy = used.any(1)
+        noise = streams.floor * busy.sum() / (self.outside * busy).sum(1)
+        signatures = self._stretched(streams.signatures, 1 / share) / self.scale[..., None]
+        return Interferers(
+            signatures * noise.sqrt()[:, None, None], streams.powers / streams.floor[:, None]
+        )
+
+    def _stretched(self, scaled: Tensor, factors: Tensor) -> Tensor:
+        """By `factors` `[B, R]` along the basis."""
+        along_basis = _fitting(self.basis, scaled).mH @ scaled
+        return scaled + _fitting(self.basis * (factors[:, None] - 1), scaled) @ along_basis
+
+
+def _fitting(matrices: Tensor, values: Tensor) -> Tensor:
+    """One matrix per slot, made to broadcast against `[B, ..., M, N]`."""
+    return matrices.reshape(len(matrices), *[1] * (values.ndim - 3), *matrices.shape[1:])

@@ -61,6 +61,7 @@ class PUSCHReceiver(nn.Module):
         antenna_snr_db: float | Tensor | None = None,
         *,
         channel: Tensor | None = None,
+        carrier_offset: float | Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The bits `[..., U, n]` of each transport block, and its CRC status `[..., U]`.
 
@@ -68,7 +69,10 @@ class PUSCHReceiver(nn.Module):
         any precoder applied.
         """
         with untracked():
-            return self.decode(self.detect(signs, antenna_snr_db, channel=channel).llrs)
+            found = self.detect(
+                signs, antenna_snr_db, channel=channel, carrier_offset=carrier_offset
+            )
+            return self.decode(found.llrs)
 
     def detect(
         self,
@@ -76,17 +80,13 @@ class PUSCHReceiver(nn.Module):
         antenna_snr_db: float | Tensor | None = None,
         *,
         channel: Tensor | None = None,
+        carrier_offset: float | Tensor | None = None,
     ) -> Detection:
         """The result of `detector`, with the decoder in its loop."""
-        if not self.decoder_rounds:
-            return self.detector(signs, antenna_snr_db, channel=channel)
-        return self.detector(
-            signs,
-            antenna_snr_db,
-            channel=channel,
-            decoder=self._decoder,
-            decoder_rounds=self.decoder_rounds,
-        )
+        known: dict[str, Any] = {"channel": channel, "carrier_offset": carrier_offset}
+        if self.decoder_rounds:
+            known |= {"decoder": self._decoder, "decoder_rounds": self.decoder_rounds}
+        return self.detector(signs, antenna_snr_db, **known)
 
     def decode(self, llrs: Tensor) -> tuple[Tensor, Tensor]:
         """The bits and the CRC status, from the LLRs of all layers."""

@@ -1,0 +1,56 @@
+"""The noise of each chain, fitted to the likelihood of a cavity.
+
+That is a leave-one-out score, so the fit cannot take for noise what the unknowns have absorbed.
+"""
+
+import torch
+from torch import Tensor
+
+from torchbms._tensors import as_real
+from torchbms.physics.probit import Likelihood
+
+_LEAST_PRECISION = 0.1
+_LONGEST_STEP = 4.0  # in the log of a variance
+# A cavity's own variance is only approximate. Where it is large, the fit would correct that in
+# place of the noise, so a block of readings counts by the noise's share to this power.
+_CAUTION = 4
+# Within so many squared standard deviations, the noise stays at its start of 1, and a chain's at
+# that of the others.
+_CHANCE = 9.0
+_RANGE = (1e-4, 1e6)
+
+
+def variance_step(
+    terms: Likelihood, variance: Tensor, dims: tuple[int, ...], weights: Tensor | float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """The log of the factor that the `variance` of readings lacks, and its precision.
+
+    The squared scores match the curvatures once the variance is right. Their ratio is that factor
+    without an ADC, and the less of it, the less the ADC shows.
+    """
+    squares, curvature = as_real(terms.score).square() * variance, terms.curvature * variance
+    total = (curvature * weights).sum(dims) + 1
+    precision = ((squares - curvature).square() * weights).sum(dims).minimum(2 * total) / 4
+    precision = precision + _LEAST_PRECISION
+    ratio = ((squares * weights).sum(dims) + 1) / total
+    return ratio.log() * total / (2 * precision), precision
+
+
+def fitted_noise(terms: Likelihood, variance: Tensor, noise: Tensor, unsure: Tensor) -> Tensor:
+    """A better `noise` `[B, M]`, from readings `[B, S, M, F, 2]` of this white `variance`.
+
+    `unsure` is the variance of their cavity, `[B, S, M]`.
+    """
+    share = (noise[:, None] / (noise[:, None] + unsure)).mean(2, keepdim=True)
+    weights = (share / share.amax(1, keepdim=True))[..., None, None] ** _CAUTION
+    step, precision = variance_step(terms, variance, (1, 3, 4), weights)
+    levels = noise.log() + _LONGEST_STEP * torch.tanh(step / _LONGEST_STEP)
+    total = precision.sum(1, keepdim=True)
+    common = (levels * precision).sum(1, keepdim=True) / total
+    levels = _beyond_chance(common, total) + _beyond_chance(levels - common, precision)
+    return levels.exp().clamp(*_RANGE)
+
+
+def _beyond_chance(values: Tensor, precision: Tensor) -> Tensor:
+    """Zero within chance, and almost unchanged far beyond it."""
+    return values * (1 - _CHANCE / (precision * values.square()).clamp(min=_CHANCE))

@@ -1,0 +1,81 @@
+"""What the joint receiver returns for each slot."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchbms._tensors import power
+from torchbms.ep.messages import along
+from torchbms.physics.adc import ROOT2
+from torchbms.receiver.joint.rounds import Rounds, RoundState
+from torchbms.receiver.joint.sampling import Given
+from torchbms.solvers.gatherable import gatherable
+
+_SIZE_HIDDEN = 20.0  # where an ADC raises the noise by this factor, a stated SNR counts for half
+
+
+@gatherable
+@dataclass(frozen=True, kw_only=True)
+class Detection:
+    """The result of a `JointReceiver`, with the leading axes `...` of its input.
+
+    Attributes:
+        llrs: `log P(1) / P(0)` of each bit, `[..., U, n * bits_per_symbol]`, symbol by symbol and
+            from the lowest subcarrier up. They allow for the error of the response.
+        response: H, complex `[..., M, U, S, K]`, carrier offsets and phase noise included. Without
+            an `antenna_snr_db` it is `sqrt(rho) H`.
+        sinr_db: After equalisation, `[..., U]`: the one SINR that has the user's mean capacity.
+        carrier_offset: In subcarrier spacings, mean Doppler shift included: `[..., U]`.
+        rounds: How many each slot used, `[...]`.
+        converged: False where the last round still changed a slot by the tolerance, `[...]`.
+        num_interferers: How many unknown streams were found and rejected, `[...]`. One that
+            arrives over several paths, and correlated noise, count as several.
+        interference: Their power at one antenna over that of the noise, `[...]`.
+        noise_power: As fitted at each chain, `[..., M]`, in the units of the samples. Signs have
+            none, so there it is relative, unless the channel is known.
+        symbols: The equalised data before any decision, complex `[..., U, n]`.
+    """
+
+    llrs: Tensor
+    response: Tensor
+    sinr_db: Tensor
+    carrier_offset: Tensor
+    rounds: Tensor
+    converged: Tensor
+    num_interferers: Tensor
+    interference: Tensor
+    noise_power: Tensor | None = None
+    symbols: Tensor | None = None
+
+
+def detection(rounds: Rounds, given: Given, state: RoundState, llrs: Tensor) -> Detection:
+    """From the last state, in the caller's units."""
+    seen, phases, noise = state.decided.seen, state.decided.phases, state.sampled.noise
+    response = rounds.response(given, state.tracked).table().values
+    factors, offsets = rounds.carriers.factors(phases), rounds.carriers.offsets(phases)
+    if given.offset is not None:
+        middles = rounds.sampler.carrier(given.offset).mean(3).sgn()
+        factors, offsets = factors * middles[:, None], offsets + given.offset[:, None]
+    scale = unit = given.unit
+    if rounds.sampler.adc.blind_to_power and state.tracked is not None:
+        scale = unit = noise.mean(1).rsqrt()
+        if given.amplitude is not None:
+            stated = given.amplitude * (power(response).mean((1, 2, 3, 4)) / 2 + 1e-30).rsqrt()
+            scale = unit * (stated / unit) ** (
+                1 / (1 + (_SIZE_HIDDEN / state.sampled.hidden()) ** 2)
+            )
+    scale = scale / (ROOT2 * (1 if given.amplitude is None else given.amplitude))
+    response = response * (factors * along(scale, factors))[:, :, :, None]
+    symbols = seen.mean.permute(0, 3, 2, 1).flatten(2)
+    return Detection(
+        llrs=llrs,
+        response=response.permute(0, 3, 4, 2, 1),
+        sinr_db=10 * (rounds.symbols.capacity(seen).expm1() + 1e-10).log10(),
+        carrier_offset=offsets,
+        rounds=state.iterations,
+        converged=state.converged,
+        num_interferers=(state.interferers.ratios > 0).sum(1),
+        interference=power(state.interferers.columns()).sum((1, 2)) / noise.sum(1).detach(),
+        noise_power=noise * unit[:, None] ** 2,
+        symbols=symbols.index_select(2, rounds.frame.data_places),
+    )

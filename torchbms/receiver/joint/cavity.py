@@ -1,0 +1,178 @@
+"""What the users' symbols and responses say about the input of the ADCs."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbms._linalg import hermitian, inverse
+from torchbms._tensors import power, probes
+from torchbms.ep.messages import Message
+from torchbms.ep.subspace_step import Subspace
+from torchbms.physics.frame import Frame
+from torchbms.priors.constellation import Constellation
+from torchbms.receiver.joint.equalizer import Equalized
+from torchbms.receiver.joint.response import Response
+from torchbms.receiver.joint.sampling import Sampled
+from torchbms.receiver.joint.whitening import Interferers, Whitener
+
+MOST_RANK, _LEAST_RANK = 8, 4
+# Of a pseudo-sample that the fit may follow: at each chain, and along each direction.
+_MOST_SHARE, _SHARES = 0.9, (0.003, 0.98)
+_POWER_STEPS, _RIDGE = 3, 1e-3
+_BUSY = 2.0  # times the noise, above which a bin of the guard bands holds a neighbour
+# The ADC's step sees only as far as the cavity reaches, and must see a symbol's neighbour. This is
+# a variance over their squared distance. It counts where no FFT spreads a symbol over many samples.
+_REACH = 0.4
+
+
+class Fit(NamedTuple):
+    """A response, and the symbols `[B, K, S, U]` that it carries, their leakage included."""
+
+    response: Response
+    sent: Tensor
+
+    def residual(self, sampled: Sampled) -> Tensor:
+        """What it leaves of the pseudo-samples, `[B, S, M, K]`."""
+        return sampled.band - self.response.apply(self.sent)
+
+
+def rank_for(frame: Frame, num_chains: int) -> int:
+    """How many directions to hold apart. On a flat carrier each user has only one."""
+    users = frame.num_users
+    wanted = users if frame.num_subcarriers == 1 else max(_LEAST_RANK, 2 * users)
+    return min(wanted, MOST_RANK, num_chains)
+
+
+class Cavities:
+    """For one frame. The error along the `rank` strongest directions is held apart.
+
+    An `error` is the variance of an entry of the response `[B, U]`, unless that is known.
+    """
+
+    def __init__(self, symbols: Constellation, num_chains: int, rank: int) -> None:
+        self.frame, self.load, self.rank = symbols.frame, symbols.load, rank
+        size, tones = self.frame.fft_size, self.frame.num_subcarriers
+        self.variance = (power(symbols.pilots) + symbols.data) / (2 * size)
+        self.reach = symbols.data * (_REACH * symbols.gap() ** 2 / (size * tones))
+        self.start = probes((num_chains, MOST_RANK), symbols.pilots)[:1, :, :rank]
+
+    def unknown(
+        self, sampled: Sampled, response: Response, error: Tensor | None
+    ) -> tuple[Message, Subspace]:
+        """Zero, with the covariance of any symbols through this response."""
+        own = sampled.whitener
+        own = own._replace(basis=self._strongest(own, response, Interferers.none(own)))
+        rest = response.filtered(own.rest).table().values / own.scale[:, None, None, :, None]
+        white = (power(rest) * self.variance[:, :, None]).sum((1, 4))
+        if error is not None:
+            white = white + (error @ self.load.mT)[..., None]
+        inside = _covariance(own, response, self.variance)
+        floor = 1e-4 * inside.diagonal(0, 2, 3).real.sum(2, True) + _SHARES[0]
+        inside = inside + torch.diag_embed(floor.expand(inside.shape[:3]))
+        mean = sampled.band.new_zeros(*white.shape, self.frame.fft_size)
+        return Message(mean, white), Subspace(own.basis / own.scale[..., None], inside)
+
+    def extrinsic(
+        self,
+        sampled: Sampled,
+        interferers: Interferers,
+        equalized: Equalized,
+        fits: tuple[Fit, Fit],
+        error: Tensor | None,
+    ) -> tuple[Message, Subspace]:
+        """The posterior of the ADCs' input, without what each sample has added to it.
+
+        `fits` are that of the equaliser, and that with the response which has since been refitted.
+        """
+        own, guard, size = sampled.whitener, sampled.guard, self.frame.fft_size
+        whitener, residual, unknowns = (
+            own.plus(interferers),
+            fits[1].residual(sampled),
+            equalized.unknowns,
+        )
+        score, beside = whitener.apply(residual), own.apply(guard)
+        quiet = _quiet(residual, score, guard, beside)
+        if not interferers.is_idle:  # the ADC sees them as signal
+            columns = interferers.columns()[:, None]
+            residual = residual - columns @ (columns.mH @ score)
+            streams = (columns.conj() * whitener.apply(columns)).real.sum((2, 3))
+            unknowns = unknowns + self.frame.num_subcarriers * streams
+        mean, beside = torch.cat([sampled.band - residual, guard * (1 - quiet)], 3), beside * quiet
+
+        subspace = Subspace.none(mean)
+        if self.rank:
+            wide = own._replace(basis=self._strongest(own, fits[1].response, interferers))
+            directions = wide.basis / own.scale[..., None]
+            subspace, inside = self._along(directions, own, whitener, equalized, fits[0].response)
+            # Any other residual than the equaliser's would come back amplified.
+            then = whitener.apply(fits[0].residual(sampled))
+            mean = mean - subspace.times(torch.cat([then, beside], 3))
+            reach = _covariance(wide, fits[1].response, self.reach)
+            subspace = subspace._replace(covariance=subspace.covariance + reach)
+            unknowns = (unknowns - inside).clamp(min=0)
+
+        # The other unknowns fall on the antennas by their signal over their noise.
+        weights = own.outside[..., None] * own.scale[:, None] ** 2
+        portion = own.scale**2 * fits[1].response.chain_power() + torch.finfo(weights.dtype).tiny
+        portion = portion / portion.sum(1, keepdim=True)
+        share = (portion[:, None] * unknowns[..., None] + (1 - quiet).sum(3)) / size
+        if error is not None:
+            share = share + (1 - share) * weights * (error @ self.load.mT)[..., None]
+        share = share.clamp(1e-9, _MOST_SHARE)
+        white = share / (1 - share) / weights
+        mean = mean - white[..., None] * torch.cat([score, beside], 3)
+        return Message(self.frame.from_bins(mean), white), subspace
+
+    def _along(
+        self,
+        directions: Tensor,
+        own: Whitener,
+        whitener: Whitener,
+        equalized: Equalized,
+        response: Response,
+    ) -> tuple[Subspace, Tensor]:
+        """The cavity's error along the directions, and how many unknowns lie there `[B, S]`."""
+        wide, tones, size = directions[:, None], self.frame.num_subcarriers, self.frame.fft_size
+        precision, weighted = wide.mH @ own.apply(wide), whitener.apply(wide)
+        carried = weighted.mH[:, None] @ response.table().values
+        of_users = _summed(carried @ equalized.covariance, carried)
+        fitted = (of_users + tones * (precision - wide.mH @ weighted)) / size
+        noise = inverse(precision)
+        unknowns = size * (noise * fitted.mT).real.sum((2, 3))
+        fitted = (_SHARES[1] - _SHARES[0]) * fitted + _SHARES[0] * precision
+        covariance = hermitian(inverse(precision - fitted) @ fitted @ noise)
+        return Subspace(directions, covariance), unknowns
+
+    def _strongest(self, own: Whitener, response: Response, interferers: Interferers) -> Tensor:
+        """An orthonormal basis `[B, M, rank]` for the scaled chains. All users count alike."""
+        count, size = own.scale.shape
+        if self.rank == size:
+            return torch.eye(size, device=own.basis.device).to(own.basis).expand(count, -1, -1)
+        users = response.by_user() * own.scale[..., None, None]
+        users = users * (power(users).sum((1, 3), keepdim=True) + 1e-30).rsqrt()
+        streams = own.scaled(interferers.signatures)
+        weights = interferers.ratios.clamp(max=1) / (power(streams).sum(1) + 1e-30)
+        columns = torch.cat([users.flatten(2), streams * weights.sqrt()[:, None]], 2)
+        basis = self.start
+        for _ in range(_POWER_STEPS):
+            basis = torch.linalg.qr(columns @ (columns.mH @ basis) + _RIDGE * basis).Q
+        return basis
+
+
+def _covariance(whitener: Whitener, response: Response, variance: Tensor) -> Tensor:
+    """`[B, S, R, R]` in the whitener's basis, of symbols with this variance `[K, S, U]`."""
+    inside = response.filtered(whitener.coordinates).table().values
+    return _summed(inside * variance[:, :, None], inside)
+
+
+def _summed(left: Tensor, right: Tensor) -> Tensor:
+    """`left rightᴴ`, summed over the subcarriers of `[B, K, S, R, U]`."""
+    return torch.einsum("bksiu,bksju->bsij", left, right.conj())
+
+
+def _quiet(residual: Tensor, score: Tensor, guard: Tensor, beside: Tensor) -> Tensor:
+    """The share of each bin of the guard bands that is noise, `[B, 1, 1, F - K]`."""
+    level = (guard.conj() * beside).real.mean((1, 2), True) / 2
+    usual = ((residual.conj() * score).real.mean((1, 2, 3), True) / 2).clamp(min=1)
+    return torch.where(level > _BUSY * usual, usual / level.maximum(usual), 1)
