@@ -5,15 +5,18 @@ That is a leave-one-out score, so the fit cannot take for noise what the unknown
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
 from torchbms._tensors import as_real
+from torchbms.ep.messages import along
 from torchbms.physics.probit import Likelihood
 
 _LEAST_PRECISION = 0.1
-_LONGEST_STEP = 4.0  # in the log of a variance
+_LONGEST_STEP, _LONGEST_APART = 3.0, 1.0  # in the log of a variance: of all chains, and of one
 # A cavity's own variance is only approximate. Where it is large, the fit would correct that in
 # place of the noise, so a block of readings counts by the noise's share to this power.
 _CAUTION = 4
+_LEAST_TIMES = 8  # on each side. The weight of a single time would follow its own readings.
 # Within so many squared standard deviations, the noise stays at its start of 1, and a chain's at
 # that of the others.
 _CHANCE = 9.0
@@ -41,14 +44,22 @@ def fitted_noise(terms: Likelihood, variance: Tensor, noise: Tensor, unsure: Ten
 
     `unsure` is the variance of their cavity, `[B, S, M]`.
     """
-    share = (noise[:, None] / (noise[:, None] + unsure)).mean(2, keepdim=True)
-    weights = (share / share.amax(1, keepdim=True))[..., None, None] ** _CAUTION
+    share = (noise[:, None] / (noise[:, None] + unsure)).mean(2)[:, None]
+    reach = _LEAST_TIMES // terms.score.shape[3]
+    share = avg_pool1d(share, 2 * reach + 1, 1, reach, count_include_pad=False)[:, 0]
+    weights = along(share / share.amax(1, keepdim=True), terms.curvature) ** _CAUTION
     step, precision = variance_step(terms, variance, (1, 3, 4), weights)
-    levels = noise.log() + _LONGEST_STEP * torch.tanh(step / _LONGEST_STEP)
-    total = precision.sum(1, keepdim=True)
+    total, levels = precision.sum(1, keepdim=True), noise.log()
+    step = _limited(step, _LONGEST_STEP)
+    shared = (step * precision).sum(1, keepdim=True) / total
+    levels = levels + shared + _limited(step - shared, _LONGEST_APART)
     common = (levels * precision).sum(1, keepdim=True) / total
     levels = _beyond_chance(common, total) + _beyond_chance(levels - common, precision)
     return levels.exp().clamp(*_RANGE)
+
+
+def _limited(values: Tensor, most: float) -> Tensor:
+    return most * torch.tanh(values / most)
 
 
 def _beyond_chance(values: Tensor, precision: Tensor) -> Tensor:

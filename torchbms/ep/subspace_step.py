@@ -122,7 +122,7 @@ def subspace_step(
         kept = kept.clamp(min=_LEAST_KEPT)
         precision = posterior.precision.lerp(curvature / kept, _KAPPA)
         shift = posterior.shift.lerp((score + curvature * mean) / kept, _KAPPA)
-        if number or sites:
+        if number:
             unsure = white + _by_chain(variance).mean((3, 4))
             fitted = fitted_noise(terms, total, noise, unsure)
             white, noise = white * (fitted / noise)[:, None], fitted

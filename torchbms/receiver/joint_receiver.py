@@ -192,7 +192,7 @@ class JointReceiver(BatchedSolver):
             cavities = Cavities(symbols, size, rank)
             rounds = Rounds(tracker, sampler, cavities, self.num_rounds, self.tolerance)
             may_leave = not rank and not isinstance(self.adc, IdealADC)
-            return RoundSchedule(rounds, reject and not rank, may_sync, may_leave)
+            return RoundSchedule(rounds, reject, may_sync, may_leave)
 
         schedules = schedule(0), schedule(rank_for(self.frame, size))
         return Job(partial(self._solve, *schedules), slot_bytes)

@@ -21,7 +21,7 @@ _LEAST_SNR, _MOST_SNR = 1e-3, 1.0
 _NOISE_SHARES = (1e-4, 0.95)  # of the input power, between which the noise starts
 _SCANNED_SAMPLES, _POWER_STEPS = 64, 4
 _LEAST_CURVATURE = 1e-3
-_MOST_HIDDEN = 100.0  # noise further below the pseudo-noise leaves no trace by which to fit it
+_MOST_HIDDEN = 50.0  # noise further below the pseudo-noise leaves no trace by which to fit it
 
 
 class Given(NamedTuple):
