@@ -124,7 +124,7 @@ def linear_ber(link: Link, samples: Tensor) -> float:
     design = (frame.pilots[:, symbol, tone].T[..., None] * ramps[tone, None]).flatten(1)
     labels = torch.arange(2**frame.bits_per_symbol)[:, None]
     labels = labels >> torch.arange(frame.bits_per_symbol).flip(0) & 1
-    points, rates = frame.modulate(labels)[:, 0], []
+    points, rates = frame.points(), []
     for noise in (1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0):
         normal = design.mH @ design + noise * torch.eye(design.shape[1])
         taps = grid[..., symbol, tone] @ torch.linalg.solve(normal, design.mH).T

@@ -141,22 +141,25 @@ def test_the_precoded_link(detector):
     agree(receiver, channel, bits, result="llrs", call=sent)
 
 
-@pytest.mark.parametrize("case", ["blind", "told", "decoder", "interferer", "own prior", "fixed"])
+@pytest.mark.parametrize(
+    "case", ["blind", "told", "decoder", "interferer", "own prior", "fixed", "saturated"]
+)
 def test_the_joint_receiver(case):
     frame = slots.comb_frame()
     channel = slots.paths(frame, tb.ULA(16), 2)
     others = 2 * (case == "interferer") * randn(2, 16, 1) * randn(2, 1, frame.length, seed=5)
-    signs = slots.send(frame, channel, -3.0, others=others).signs
+    signs = slots.send(frame, channel, 25.0 if case == "saturated" else -3.0, others=others).signs
     options = {"own prior": {"prior": FewModes()}, "fixed": {"fixed_depth": True}}.get(case, {})
     receiver = JointReceiver(frame, 16, num_rounds=5, **options)
 
     def detected(receiver, signs, channel):
         more = {"told": {"channel": channel}, "decoder": {"decoder": lambda llrs: 1.5 * llrs}}
+        more["saturated"] = {"carrier_offset": 0.001}
         found = receiver(signs, -3.0, **more.get(case, {}))
         assert found.num_interferers.any() == (case == "interferer")
         return found
 
-    result = "llrs" if case in ("blind", "own prior") else None
+    result = "llrs" if case in ("blind", "own prior", "saturated") else None
     agree(receiver, signs, channel, result=result, call=detected)
 
 

@@ -74,12 +74,13 @@ def test_a_capture_of_your_own_gives_the_llrs_of_the_library(samples):
     np.testing.assert_allclose(np.load("a.npz")["llrs"], expected, atol=1e-3)
 
 
-def test_the_noise_of_an_unquantised_recording_comes_from_its_guard_bands(capsys):
+@pytest.mark.parametrize("stated", ["", "--noise-power 1e-9", "--noise-power 1"])
+def test_the_noise_of_an_unquantised_recording_is_fitted(stated, capsys):
     samples = 1e-3 * send(FRAME, CHANNEL, 6.0, tb.IdealADC()).signs
     np.savez("mine.npz", samples=samples, **DESCRIBED)
-    assert run(f"decode mine.npz {SIZES} --bits 0 --out a.npz") == 0
-    noise = float(capsys.readouterr().err.split("noise power of ")[1].split()[0])
-    assert noise == pytest.approx(1e-6, rel=0.1)
+    assert run(f"decode mine.npz {SIZES} --bits 0 {stated} --out a.npz") == 0
+    assert not capsys.readouterr().err
+    assert np.load("a.npz")["noise_power"].mean() == pytest.approx(1e-6, rel=0.1)
     np.testing.assert_array_equal(np.load("a.npz")["bits"], BITS)
 
 

@@ -99,7 +99,7 @@ def read(options: argparse.Namespace) -> Capture:
 def _hardware(options: argparse.Namespace) -> dict[str, Tensor]:
     # The file has the pilots, so the flags about their taps and symbols are checked against those.
     narrowband = vars(options) | dict.fromkeys((*WIDEBAND_ARRAYS, "guard"))
-    if _lacks_input_power(options):  # until the samples have shown it
+    if lacks_input_power(options):  # until the samples have shown it
         narrowband["input_power"] = 1.0
     plain = argparse.Namespace(**narrowband)
     hardware = wideband_arrays(options) | receive_hardware(plain)
@@ -126,7 +126,7 @@ def receive_hardware(options: argparse.Namespace) -> dict[str, Tensor]:
     if options.calibration is not None:
         hardware |= read_calibration(options.calibration)
     if options.bits is not None or options.edges is not None:
-        if _lacks_input_power(options):
+        if lacks_input_power(options):
             raise ValueError(
                 "--bits needs --input-power, which sets the ADC's step; or give --edges"
             )
@@ -134,7 +134,8 @@ def receive_hardware(options: argparse.Namespace) -> dict[str, Tensor]:
     return hardware
 
 
-def _lacks_input_power(options: argparse.Namespace) -> bool:
+def lacks_input_power(options: argparse.Namespace) -> bool:
+    """Whether the flags give several bits, and not their step."""
     return (options.bits or 0) > 1 and options.input_power is None
 
 
@@ -166,7 +167,7 @@ def corrected(
     capture: Capture, options: argparse.Namespace
 ) -> tuple[Capture, HardwareCheck | None]:
     """In noise units, with the faults that were found allowed for, and quantised if asked."""
-    if _lacks_input_power(options):
+    if lacks_input_power(options):
         capture = _with_input_power(capture, options.bits)
     if not isinstance(capture.adc, IdealADC):
         return _checked(capture, options)
@@ -182,7 +183,7 @@ def corrected(
         signs = signs - check.dc_offsets[:, None].to(signs)
     if stated is None:  # again, because the faults had counted as noise
         signs = signs * math.sqrt(noise / _measured(capture, signs * math.sqrt(noise), notes))
-    adc = _quantiser(options.quantize, signs)
+    adc = quantiser(options.quantize, float(power(signs).mean()))
     signs = adc(signs)
     if isinstance(capture.adc, ImpairedADC):
         adc = ImpairedADC(adc, capture.adc.working[:, 0])
@@ -215,9 +216,10 @@ def _measured(capture: Capture, samples: Tensor, notes: list[str]) -> float:
     return value
 
 
-def _quantiser(bits: int | None, samples: Tensor) -> ADC:
+def quantiser(bits: int | None, input_power: float) -> ADC:
+    """That of --quantize."""
     if bits is None:
         return IdealADC()
     if _checks.count("--quantize", bits, 8) == 1:
         return OneBitADC()
-    return UniformADC(bits, input_power=float(power(samples).mean()))
+    return UniformADC(bits, input_power=input_power)

@@ -1,10 +1,10 @@
-"""Take a capture of slots to LLRs and bits."""
+"""Take slots, or a raw recording of them, to LLRs and bits."""
 
 import argparse
+import copy
 import dataclasses
-import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,23 +12,29 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchbms import _checks, _text
 from torchbms._batching import chunks, collect, map_tensors
-from torchbms._tensors import power
-from torchbms.cli.capture_flags import receive_hardware
-from torchbms.cli.options import add_device, add_options, add_polarizations, array_size, whole
+from torchbms.cli.options import (
+    add_device,
+    add_options,
+    add_plot,
+    add_polarizations,
+    array_size,
+    plot_path,
+    whole,
+)
+from torchbms.cli.slot_input import SlotInput
 from torchbms.files.checkpoint import load_pretrained
 from torchbms.files.output import ARRAY_SUFFIXES, check_output
-from torchbms.files.slot_capture import SlotCapture, read_slots, write_detection
-from torchbms.files.variables import FileError
-from torchbms.files.yaml_text import read_yaml
-from torchbms.physics.few_bit import IdealADC
-from torchbms.receiver.joint_receiver import Detection, JointReceiver, check_options
+from torchbms.files.slot_capture import write_detection
+from torchbms.receiver.detection import Detection
+from torchbms.receiver.joint_receiver import JointReceiver, check_options
 from torchbms.receiver.nr.pusch import PUSCHReceiver
-from torchbms.receiver.nr.pusch_settings import Settings, pusch_transmitter
+from torchbms.receiver.nr.pusch_settings import pusch_transmitter
+from torchbms.solvers.remarks import MisfitWarning
 
 _CODE_OPTIONS = ("decoder_rounds", "num_bp_iterations")
 _LEAST_SINR_DB = -5.0
+_PLOTTED_SYMBOLS = 5000
 
 #: The detection, the bits and the CRC status of some slots.
 Decoded = tuple[Detection, Tensor, Tensor | None]
@@ -36,14 +42,15 @@ Decoded = tuple[Detection, Tensor, Tensor | None]
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, help="the slots, each [M, symbols * (fft size + cyclic prefix)]")
+    add("file", type=Path, help="a recording [M, samples], or slots [K, M, samples of one]")
     add("--out", type=Path, required=True, help="the LLRs and bits, .npz or .mat")
     add("--antenna-snr-db", type=float, help="per user and antenna, if known")
     add("--prior", metavar="CHECKPOINT", help="weights of NeuralBMS, as from 'train receiver'")
-    add("--response", action="store_true", help="also save the response, which is large")
+    add("--response", action="store_true", help="also save the response and the equalised symbols")
     add("--quiet", action="store_true", help="no progress bar")
     add_options(parser)
     add_device(parser)
+    add_plot(parser, "the slots found and each user's constellation")
     add = parser.add_argument_group("the frame, where the file does not hold it").add_argument
     add("--frame", type=Path, metavar="FILE", help="with 'pilots' [U, S, K] and 'data' [S, K]")
     add("--pusch", type=Path, metavar="FILE", help="YAML with each user's Sionna PUSCHConfig")
@@ -66,7 +73,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--bits", type=whole, help="ADC resolution, 1 (default) to 8, or 0 for no quantisation")
     add("--edges", type=float, nargs="+", help="ADC cell edges in noise units, in place of --bits")
     add("--input-power", type=float, help="input power in noise units that the ADC is set for")
-    add("--noise-power", type=float, help="of an unquantised sample (default: from guard bands)")
+    add("--noise-power", type=float, help="of an unquantised sample, as a start for its fit")
+    add("--quantize", type=whole, metavar="BITS", help="try an unquantised recording with 1 to 8")
+    add("--swap-iq", action="store_true", help="exchange I and Q of the samples")
+    add("--no-checks", action="store_true", help="do not look for faults of the hardware")
     parser.set_defaults(users=None, tx=None)
 
 
@@ -74,112 +84,88 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     inputs = [options.file, options.frame, options.pusch, options.calibration]
     check_output(options.out, ARRAY_SUFFIXES, inputs)
-    capture = _in_noise_units(_read(options), options.noise_power)
-    decode, (count, *_) = _decoder(capture, options), capture.signs.shape
-    snr_db = capture.antenna_snr_db
+    figure, source = plot_path(options, inputs), SlotInput(options)
+    frame, count, decode = source.file.frame, len(source.slots), _decoder(source, options)
+    snr_db, offsets = source.file.snr_db(count), torch.tensor([s.offset for s in source.slots])
     if options.antenna_snr_db is not None:
         snr_db = torch.full((count,), options.antenna_snr_db)
+    shown = None if options.response else 1 + _PLOTTED_SYMBOLS // count if figure else 0
     bar = tqdm(total=count, unit="slot", disable=options.quiet, leave=False, delay=0.5)
 
     def decoded(piece: slice) -> Decoded:
-        signs = capture.signs[piece].to(options.device)
-        detection, *rest = decode(signs, None if snr_db is None else snr_db[piece])
-        if not options.response:
-            detection = dataclasses.replace(detection, response=detection.response[:, :0])
+        (signs, scale), own = source.read(piece), offsets[piece] if offsets.any() else None
+        stated = None if snr_db is None else snr_db[piece]
+        found, *rest = map_tensors(Tensor.cpu, decode(signs.to(options.device), stated, own))
         bar.update(len(signs))
-        return map_tensors(Tensor.cpu, (detection, *rest))  # type: ignore[return-value]
+        return _to_keep(found, source, scale, shown), *rest  # type: ignore[return-value]
 
-    with bar:
-        pieces = chunks(count, 16 * capture.signs[0].nbytes, capture.signs)
+    with bar, warnings.catch_warnings():  # the whole file gets one verdict, not each piece
+        warnings.simplefilter("ignore", MisfitWarning)
+        pieces = chunks(count, 128 * source.file.rx.size * frame.length, offsets)
         detection, bits, passed = collect(decoded, pieces, count)
-    write_detection(options.out, detection, bits, passed, options.response)
-    _report(capture, detection, bits, passed)
+    stretches = [slot.stretch for slot in source.slots]
+    write_detection(options.out, detection, bits, passed, options.response, stretches)
+    _report(source, detection, bits, passed)
     print(f"Wrote {options.out}")
+    if figure is not None and detection.symbols is not None:
+        from torchbms.experiments.slot_plot import plot_slots
+
+        streams, symbols = stretches[0].streams, detection.symbols.transpose(0, 1).flatten(1)
+        starts = torch.tensor([each.row * streams.length + each.first for each in stretches])
+        some = symbols[:, :: 1 + symbols.shape[1] // (2 * _PLOTTED_SYMBOLS)]
+        plot_slots(frame, starts, streams.count * streams.length, detection.sinr_db, some, figure)
+        print(f"Wrote {figure}")
 
 
-def _read(options: argparse.Namespace) -> SlotCapture:
-    prefix = options.cyclic_prefix
-    sizes = {
-        "fft_size": options.fft_size,
-        "cyclic_prefix": prefix[0] if prefix and len(prefix) == 1 else prefix,
-        "bits_per_symbol": options.bits_per_symbol,
-    }
-    return read_slots(
-        options.file,
-        frame_path=options.frame,
-        pusch=options.pusch and _users(options.pusch),
-        sizes={name: value for name, value in sizes.items() if value is not None},
-        system=receive_hardware(options),
-        signs_key=options.signs_key,
-        batch_axis=options.batch_axis,
-        iq_axis=options.iq_axis,
-    )
-
-
-def _users(path: Path) -> Sequence[Settings]:
-    def tidy(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {name: tidy(inner) for name, inner in value.items()}
-        return [tidy(inner) for inner in value] if isinstance(value, list) else _text.number(value)
-
-    content = tidy(read_yaml(path, str(path)))
-    if not content or not isinstance(content, list | dict):
-        raise FileError(f"{path} must list the settings of each user, as 'name: value' lines")
-    return content if isinstance(content, list) else [content]
-
-
-def _in_noise_units(capture: SlotCapture, stated: float | None) -> SlotCapture:
-    if not isinstance(capture.adc, IdealADC):
-        if stated is not None:
-            raise ValueError("--noise-power needs an unquantised recording; give --bits 0")
-        return capture
-    frame, noise = capture.frame, capture.noise_power if stated is None else stated
-    if noise is None:
-        if frame.num_subcarriers == frame.fft_size:
-            raise ValueError("the frame has no guard band to show the noise; give --noise-power")
-        windows = capture.signs[:8, :, frame.windows]
-        guard = torch.fft.fft(windows - frame.to_time(frame.to_grid(windows)), norm="ortho")
-        below = frame.num_subcarriers // 2
-        # The median passes over what leaks in at the edges of the band.
-        bins = guard[..., frame.num_subcarriers - below : frame.fft_size - below]
-        noise = max(float(power(bins).median()) / math.log(2), 1e-7 * float(power(windows).mean()))
-        warnings.warn(
-            f"took a noise power of {noise:.3g} from the guard bands; --noise-power replaces it",
-            stacklevel=2,
-        )
-    scale = _checks.positive("the noise power", noise) ** -0.5
-    return dataclasses.replace(capture, signs=capture.signs * scale)
+def _to_keep(found: Detection, source: SlotInput, scale: Tensor, shown: int | None) -> Detection:
+    """With the noise in the file's units, and only `shown` symbols of each user unless `None`."""
+    response, symbols, noise = found.response, found.symbols, found.noise_power
+    assert symbols is not None
+    assert noise is not None
+    if source.guessed_units:  # the response is in those of the noise
+        response = response * noise.mean(1).rsqrt().view(-1, 1, 1, 1, 1)
+    if shown is not None:
+        spread = torch.linspace(0, symbols.shape[2] - 1, min(shown, symbols.shape[2])).long()
+        response, symbols = response[:, :0].clone(), symbols[:, :, spread]
+    if not source.adc.blind_to_power:
+        noise = noise / scale[:, None] ** 2
+    return dataclasses.replace(found, response=response, symbols=symbols, noise_power=noise)
 
 
 def _decoder(
-    capture: SlotCapture, options: argparse.Namespace
-) -> Callable[[Tensor, Tensor | None], Decoded]:
-    settings, frame = dict(options.option), capture.frame
-    check_options(settings, *_CODE_OPTIONS * (capture.pusch is not None))
-    settings |= {"adc": capture.adc, "prior": options.prior and load_pretrained(options.prior)}
-    if capture.pusch is None:
-        joint = JointReceiver(frame, capture.rx, **settings).to(options.device)
+    source: SlotInput, options: argparse.Namespace
+) -> Callable[[Tensor, Tensor | None, Tensor | None], Decoded]:
+    settings, file, frame = dict(options.option), source.file, source.file.frame
+    check_options(settings, *_CODE_OPTIONS * (file.pusch is not None))
+    settings |= {"adc": source.adc, "prior": options.prior and load_pretrained(options.prior)}
+    if file.pusch is None:
+        joint = JointReceiver(copy.deepcopy(frame), file.rx, **settings).to(options.device)
 
-        def uncoded(signs: Tensor, snr_db: Tensor | None) -> Decoded:
-            detection = joint(signs, snr_db)
+        def uncoded(signs: Tensor, snr_db: Tensor | None, offsets: Tensor | None) -> Decoded:
+            detection = joint(signs, snr_db, carrier_offset=offsets)
             return detection, detection.llrs > 0, None
 
         return uncoded
     timing: dict[str, Any] = {"fft_size": frame.fft_size, "cyclic_prefix": frame.prefixes}
-    pusch = PUSCHReceiver(pusch_transmitter(capture.pusch), capture.rx, **timing, **settings)
+    pusch = PUSCHReceiver(pusch_transmitter(file.pusch), file.rx, **timing, **settings)
     pusch.to(options.device)
 
-    def coded(signs: Tensor, snr_db: Tensor | None) -> Decoded:
-        detection = pusch.detect(signs, snr_db)
+    def coded(signs: Tensor, snr_db: Tensor | None, offsets: Tensor | None) -> Decoded:
+        detection = pusch.detect(signs, snr_db, carrier_offset=offsets)
         bits, passed = pusch.decode(detection.llrs)
         return detection, bits > 0, passed
 
     return coded
 
 
-def _report(capture: SlotCapture, found: Detection, bits: Tensor, passed: Tensor | None) -> None:
-    sinr_db = found.sinr_db.median(0).values
-    print(f"{len(bits)} slots on {capture.rx.size} antennas: {capture.frame.extra_repr()}")
+def _report(source: SlotInput, found: Detection, bits: Tensor, passed: Tensor | None) -> None:
+    file, sinr_db, check = source.file, found.sinr_db.median(0).values, source.check
+    print(f"{len(bits)} slots on {file.rx.size} antennas: {file.frame.extra_repr()}")
+    if [slot.stretch.first for slot in source.slots] != [s.first for s in file.back_to_back()]:
+        starts = [str(slot.stretch.first) for slot in source.slots]
+        print("They start at the samples", *starts[:8], *["..."] * (len(starts) > 8))
+    if any(slot.offset for slot in source.slots):
+        print(f"Median carrier offset: {found.carrier_offset.median():.3f} subcarrier spacings")
     print("Median SINR in dB:", *(f"{value:.1f}" for value in sinr_db))
     if (hit := found.num_interferers > 0).any():
         level_db = 10 * found.interference[hit].median().log10()
@@ -188,10 +174,20 @@ def _report(capture: SlotCapture, found: Detection, bits: Tensor, passed: Tensor
         )
     if passed is not None:
         print(f"{int(passed.sum())} of {passed.numel()} blocks pass their CRC")
-    if capture.sent_bits is not None and capture.sent_bits.numel() == bits.numel():
-        print(f"BER: {(bits.flatten(1) != capture.sent_bits).float().mean():.2e}")
+    if (sent := file.bits(len(bits))) is not None and sent.numel() == bits.numel():
+        print(f"BER: {(bits.flatten(1) != sent).float().mean():.2e}")
+    if (check and check.names_a_misfit) or (passed is not None and passed.all()):
+        return
     if (sinr_db < _LEAST_SINR_DB).all() and (passed is None or not passed.any()):
         warnings.warn(
             "no user shows above the noise; check the frame, and that a slot starts the capture",
+            stacklevel=2,
+        )
+    elif remark := found.remark():
+        warnings.warn(remark, stacklevel=2)
+    elif check and check.lacks_pilots(float(sinr_db.max())):
+        warnings.warn(
+            "the slots hold a signal but hardly show the pilots, so their LLRs cannot be trusted; "
+            "check the start and the pilots",
             stacklevel=2,
         )

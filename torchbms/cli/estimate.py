@@ -14,7 +14,7 @@ from torchbms import _checks
 from torchbms._batching import take
 from torchbms._tensors import as_real, energy
 from torchbms.cli.capture_flags import add_reading, corrected, read
-from torchbms.cli.options import add_device, add_options, whole
+from torchbms.cli.options import add_device, add_options, add_plot, plot_path, whole
 from torchbms.cli.parallel_blocks import BLOCK, estimate_blocks
 from torchbms.diagnostics.hardware.report import Report, report
 from torchbms.diagnostics.hardware.trial import Captures
@@ -53,14 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--quiet", action="store_true", help="no progress bar")
     add_options(parser)
     add_device(parser)
-    add(
-        "--plot",
-        nargs="?",
-        type=Path,
-        const=True,
-        metavar="FILE",
-        help="draw a capture's angle map and the fit per antenna (default OUT.png)",
-    )
+    add_plot(parser, "a capture's angle map and the fit per antenna")
     add("--plot-capture", type=whole, metavar="K", help="the capture to draw, from 0 (default 0)")
     add_reading(parser)
 
@@ -68,10 +61,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     inputs = [options.file, options.pilot_source, options.method, options.calibration]
     check_output(options.out, ARRAY_SUFFIXES, inputs)
-    figure = options.out.with_suffix(".png") if options.plot is True else options.plot
-    if figure is not None:
-        check_output(figure, (".png", ".pdf", ".svg"), inputs)
-    elif options.plot_capture is not None:
+    figure = plot_path(options, inputs)
+    if figure is None and options.plot_capture is not None:
         raise ValueError("--plot-capture needs --plot")
     frequencies, capture = _frequencies(options), read(options)
     shown = _checks.count(

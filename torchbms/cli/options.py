@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, get_args
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 from torchbms import _checks, _text
 from torchbms.channels.models import MODELS, PAPER, check_source
 from torchbms.files.channels import ChannelFile
+from torchbms.files.output import check_output
 from torchbms.files.responses import Domain
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import AnyPaths
@@ -230,3 +232,17 @@ def simulation(
 
 def _antennas(size: int | tuple[int, int] | None, polarizations: int) -> int | None:
     return size and polarizations * (math.prod(size) if isinstance(size, tuple) else size)
+
+
+def add_plot(parser: argparse.ArgumentParser, what: str) -> None:
+    """--plot, with an optional file."""
+    text = f"draw {what} (default OUT.png)"
+    parser.add_argument("--plot", nargs="?", type=Path, const=True, metavar="FILE", help=text)
+
+
+def plot_path(options: argparse.Namespace, inputs: Sequence[Any]) -> Path | None:
+    """The file of --plot, if it was asked for and can be written."""
+    figure = options.out.with_suffix(".png") if options.plot is True else options.plot
+    if figure is not None:
+        check_output(figure, (".png", ".pdf", ".svg"), inputs)
+    return figure

@@ -14,8 +14,11 @@ def is_one_bit(samples: Tensor) -> bool:
     return _threshold(samples) is not None
 
 
-def decode_samples(variable: Variable, samples: Tensor, adc: ADC) -> Tensor:
-    """Map signs of any scale, bits or integer codes to the ADC's own levels, in place."""
+def decode_samples(variable: Variable, samples: Tensor, adc: ADC, any_step: bool = False) -> Tensor:
+    """Map signs of any scale, bits or integer codes to the ADC's own levels, in place.
+
+    With `any_step`, the levels of a uniform ADC that is set for another power will do too.
+    """
     parts = torch.view_as_real(samples)
     if isinstance(adc, OneBitADC):
         if (threshold := _threshold(samples)) is None:
@@ -30,7 +33,10 @@ def decode_samples(variable: Variable, samples: Tensor, adc: ADC) -> Tensor:
         try:
             adc.check(samples)
         except ValueError as error:
-            if (codes := _codes(parts, len(adc.levels), variable.zero)) is None:
+            codes = _codes(parts, len(adc.levels), variable.zero)
+            if codes is None and any_step:
+                codes = _steps(parts, len(adc.levels))
+            if codes is None:
                 raise variable.error(
                     f"holds neither levels nor integer codes: {error} (--bits, --input-power)"
                 ) from None
@@ -56,6 +62,14 @@ def _threshold(samples: Tensor) -> float | None:
         (((p.abs() - scale).abs() <= LEVEL_TOLERANCE * scale) | ~live).all() for p in pieces
     )
     return 0.0 if signs and not 0 < low < high else None
+
+
+def _steps(parts: Tensor, count: int) -> Tensor | None:
+    """From 0, for odd multiples of the least magnitude."""
+    codes = (parts / parts.abs().min() + count - 1) / 2
+    whole = codes.round()
+    fits = ((codes - whole).abs() < 0.05) & (whole >= 0) & (whole < count)
+    return whole if fits.all() else None
 
 
 def _codes(parts: Tensor, count: int, zero: float) -> Tensor | None:

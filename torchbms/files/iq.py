@@ -21,7 +21,7 @@ def is_complex(variable: Variable) -> bool:
 
 def stored_shape(variable: Variable, iq_axis: int | None) -> tuple[int, ...]:
     """Its shape without the I/Q axis."""
-    axis = _iq_axis(variable, iq_axis)
+    axis = iq_axis_of(variable, iq_axis)
     return tuple(size for index, size in enumerate(variable.shape) if index != axis)
 
 
@@ -33,14 +33,10 @@ def complex_values(
     padded: bool = False,
 ) -> np.ndarray:
     """Load it in that shape."""
-    values, axis = variable.load(padded), _iq_axis(variable, iq_axis)
+    values, axis = variable.load(padded), iq_axis_of(variable, iq_axis)
     dtype = np.complex128 if values.dtype in (np.float64, np.complex128) else np.complex64
     if axis is not None:
-        if iq_axis is None and len(iq_axes(variable)) > 1:
-            warnings.warn(
-                f"took axis {axis} of '{variable.name}' for I and Q; --iq-axis picks another",
-                stacklevel=2,
-            )
+        note_iq_axis(variable, iq_axis)
         parts = np.moveaxis(values, axis, 0)
         values = np.empty(stored_shape(variable, iq_axis), dtype)
         values.real, values.imag = parts
@@ -52,7 +48,18 @@ def complex_values(
     return values.astype(dtype, copy=False)
 
 
-def _iq_axis(variable: Variable, given: int | None) -> int | None:
+def note_iq_axis(variable: Variable, given: int | None) -> None:
+    """Say which axis was taken, if there was a choice."""
+    if given is None and len(iq_axes(variable)) > 1:
+        warnings.warn(
+            f"took axis {iq_axis_of(variable, given)} of '{variable.name}' for I and Q; "
+            "--iq-axis picks another",
+            stacklevel=3,
+        )
+
+
+def iq_axis_of(variable: Variable, given: int | None) -> int | None:
+    """The axis that tells I from Q, if any does; `given` chooses among several."""
     axes = iq_axes(variable)
     if given is not None and axes and given % len(variable.shape) in axes:
         return given % len(variable.shape)

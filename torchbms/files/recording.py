@@ -24,37 +24,42 @@ class Recording(NamedTuple):
     segments: list[Span]
     marks: list[Span]
 
+    def annotated(self, total: int, length: int, notes: list[str]) -> list[int]:
+        """The starts of annotations of this length, or of longer ones whose label names a burst."""
+        fitting = [m for m in self.marks if length <= m.length and m.start + length <= total]
+        named = [mark for mark in fitting if _BURST.search(mark.label)]
+        marks = [m for m in named or fitting if m.length == length] or named
+        starts = sorted({mark.start for mark in marks})
+        if 0 < len(starts) * length < total:
+            notes.append(f"took the {len(starts)} annotated bursts of the recording")
+        return starts
+
     def cut(
         self, samples: Variable, values: np.ndarray, length: int, notes: list[str], repeated: bool
     ) -> np.ndarray:
         """`[M, time]` as `[K, M, length]`.
 
-        Annotations of that length, or longer ones whose label names a burst, say where captures
-        start. Otherwise segments do: equal ones hold one each, unless captures are `repeated`.
+        Annotations say where captures start. Otherwise segments do: equal ones hold one each,
+        unless captures are `repeated`.
         """
-        fitting = [
-            m for m in self.marks if length <= m.length and m.start + length <= values.shape[1]
-        ]
-        named = [mark for mark in fitting if _BURST.search(mark.label)]
-        marks = [m for m in named or fitting if m.length == length] or named
-        if marks:
-            starts = sorted({mark.start for mark in marks})
-            if len(starts) * length < values.shape[1]:
-                notes.append(f"took the {len(starts)} annotated bursts of the recording")
-        else:
+        starts = self.annotated(values.shape[1], length, notes)
+        if not starts:
+            self.check_length(samples, length)
             starts = self._starts(length, repeated)
-            if not starts:
-                longest = max(segment.length for segment in self.segments)
-                raise samples.error(
-                    f"has segments of up to {longest} samples, too few for {length}; check the "
-                    "pilots or the frame"
-                )
             if left := sum(segment.length for segment in self.segments) - len(starts) * length:
                 notes.append(
                     f"left out {left} samples at the ends of segments; annotations of {length} "
                     "samples can say where captures start"
                 )
         return np.stack([values[:, start : start + length] for start in starts])
+
+    def check_length(self, samples: Variable, length: int) -> None:
+        """Raise unless some segment has so many samples."""
+        if (longest := max(segment.length for segment in self.segments)) < length:
+            raise samples.error(
+                f"has segments of up to {longest} samples, too few for {length}; check the "
+                "pilots or the frame"
+            )
 
     def _starts(self, length: int, repeated: bool) -> list[int]:
         lengths = [segment.length for segment in self.segments]

@@ -4,7 +4,8 @@ import json
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,26 +15,30 @@ from torch import Tensor
 
 from torchbms._tensors import on_host
 from torchbms.files.adc_codes import decode_samples
-from torchbms.files.axes import MATRICES, BatchAxis, ambiguous, distinct, readings
+from torchbms.files.axes import MATRICES, BatchAxis, Reading, ambiguous, distinct, readings
 from torchbms.files.containers import Container, open_container
-from torchbms.files.iq import complex_values
+from torchbms.files.iq import complex_values, is_complex, stored_shape
 from torchbms.files.output import check_version, write_arrays
+from torchbms.files.recording import Span
 from torchbms.files.stored_hardware import (
     describe_array,
     restore_adc,
     restore_array,
     stored_hardware,
 )
+from torchbms.files.stream import Streams, Stretch
 from torchbms.files.variable_names import NOISE_POWER, is_matrix
 from torchbms.files.variables import FileError, Variable
 from torchbms.physics.adc import ADC
 from torchbms.physics.frame import Frame
 from torchbms.physics.geometry import Array
-from torchbms.receiver.joint_receiver import Detection
+from torchbms.receiver.detection import Detection
 from torchbms.receiver.nr.pusch import pusch_frame
 from torchbms.receiver.nr.pusch_settings import Settings, pusch_transmitter
 
-SLOTS_VERSION, DETECTION_VERSION = 3, 1
+SLOTS_VERSION, DETECTION_VERSION = 3, 2
+#: Those of a `Detection` that are saved only on request.
+LARGE_FIELDS = ("response", "symbols")
 _SAMPLES = (["signs", "Yhat", "Yq"], ["samples", "Y", "r", "rx"])
 
 
@@ -62,6 +67,47 @@ class SlotCapture:
     noise_power: float | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class SlotFile:
+    """An open file of slots, or a raw recording. What it shares with `SlotCapture` is the same.
+
+    Attributes:
+        samples: Their variable.
+        stretches: Its runs of samples without a gap. Each is one slot if the file marks them.
+        antenna_snr_db: The variable, if there is one.
+        sent_bits: Likewise.
+    """
+
+    samples: Variable
+    stretches: list[Stretch]
+    frame: Frame
+    rx: Array
+    adc: ADC
+    pusch: Sequence[Settings] | None
+    noise_power: float | None
+    antenna_snr_db: Variable | None
+    sent_bits: Variable | None
+
+    def back_to_back(self) -> list[Stretch]:
+        """The slots, if they fill each stretch from its start."""
+        length = self.frame.length
+        return [
+            replace(stretch, first=stretch.first + start, length=length)
+            for stretch in self.stretches
+            for start in range(0, stretch.length - length + 1, length)
+        ]
+
+    def snr_db(self, count: int) -> Tensor | None:
+        """Of each of so many slots."""
+        return _per_slot(self.antenna_snr_db, count)
+
+    def bits(self, count: int) -> Tensor | None:
+        """Those that were sent, `[count, U n]`, if the file has them for so many slots."""
+        if self.sent_bits is None or math.prod(self.sent_bits.shape) % count:
+            return None
+        return torch.tensor(self.sent_bits.load().reshape(count, -1) != 0)
+
+
 def write_slots(path: Path, capture: SlotCapture) -> None:
     """Save as .npz or .mat, batch axis first."""
     frame, bits = capture.frame, capture.sent_bits
@@ -87,7 +133,26 @@ def write_slots(path: Path, capture: SlotCapture) -> None:
 
 
 @on_host()
-def read_slots(
+def read_slots(path: Path, **options: Any) -> SlotCapture:
+    """Read slots that lie back to back. The options are those of `open_slots`."""
+    file = open_slots(path, **options)
+    slots = file.back_to_back()
+    if left := sum(stretch.length % file.frame.length for stretch in file.stretches):
+        warnings.warn(f"left out {left} samples at the ends of segments", stacklevel=2)
+    return SlotCapture(
+        signs=torch.stack([slot[:, :] for slot in slots]),
+        frame=file.frame,
+        rx=file.rx,
+        adc=file.adc,
+        antenna_snr_db=file.snr_db(len(slots)),
+        pusch=file.pusch,
+        sent_bits=file.bits(len(slots)),
+        noise_power=file.noise_power,
+    )
+
+
+@on_host()
+def open_slots(
     path: Path,
     *,
     frame_path: Path | None = None,
@@ -97,8 +162,9 @@ def read_slots(
     signs_key: str | None = None,
     batch_axis: BatchAxis | None = None,
     iq_axis: int | None = None,
-) -> SlotCapture:
-    """Read a capture of slots; docs/receiver.md lists its variables.
+    any_step: bool = False,
+) -> SlotFile:
+    """Open a capture of slots or a raw recording; docs/receiver.md lists its variables.
 
     Args:
         path: Any file that `estimate` opens.
@@ -109,6 +175,7 @@ def read_slots(
         signs_key: Name of the samples, if it is not a usual one.
         batch_axis: Where they have their batch axis, if the shapes leave it open.
         iq_axis: The axis of a real array that tells I from Q, if several have length 2.
+        any_step: Whether the step of a uniform ADC in `system` is only a stand-in.
     """
     file = open_container(path)
     described = file if frame_path is None else open_container(frame_path)
@@ -126,38 +193,51 @@ def read_slots(
     if samples is None:
         raise FileError(f"{path}: name the samples with --signs-key; it holds {file.listing()}")
     given = batch_axis or ("first" if versions[0] else None)
-    values, notes = complex_values(samples, iq_axis), list[str]()
     if file.recording:
-        values, given = file.recording.cut(samples, values, frame.length, notes, True), "first"
-    signs = _slots(samples, values, frame, given)
-    arrays = stored_hardware(file, tuple(signs.shape), False, notes) | dict(system or {})
+        file.recording.check_length(samples, frame.length)
+    reading = _reading(samples, iq_axis, frame, "first" if file.recording else given)
+    (count, num_rx, length), notes = reading.sizes(), list[str]()
+    spans = file.recording.segments if file.recording else [Span(0, length)]
+    if file.recording and (starts := file.recording.annotated(length, frame.length, notes)):
+        spans = [Span(start, frame.length) for start in starts]
+    shape = (count * sum(span.length // frame.length for span in spans), num_rx, frame.length)
+    arrays = stored_hardware(file, shape, False, notes) | dict(system or {})
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    rx, adc = restore_array("rx", arrays, signs.shape[1]), restore_adc(arrays, signs.shape[1])
-    if rx.size != signs.shape[1]:
-        raise samples.error(f"has {signs.shape[1]} antennas, but the array has {rx.size}")
+    rx, adc = restore_array("rx", arrays, num_rx), restore_adc(arrays, num_rx)
+    if rx.size != num_rx:
+        raise samples.error(f"has {num_rx} antennas, but the array has {rx.size}")
+    decode = partial(decode_samples, samples, adc=adc, any_step=any_step)
+    streams = Streams(samples, reading, iq_axis, decode, frame.length)
     noise = _per_slot(file.find(NOISE_POWER, fits=lambda v: math.prod(v.shape) == 1), 1)
-    return SlotCapture(
-        signs=decode_samples(samples, signs, adc),
+    return SlotFile(
+        samples=samples,
+        stretches=[Stretch(streams, row, *span[:2]) for row in range(count) for span in spans],
         frame=frame,
         rx=rx,
         adc=adc,
-        antenna_snr_db=_per_slot(file.find(["antenna_snr_db"]), len(signs)),
         pusch=pusch,
-        sent_bits=_sent_bits(file.find(["sent_bits"]), len(signs)),
         noise_power=float(noise) if noise is not None else 1.0 if versions[0] else None,
+        antenna_snr_db=file.find(["antenna_snr_db"]),
+        sent_bits=file.find(["sent_bits"]),
     )
 
 
 def write_detection(
-    path: Path, detection: Detection, bits: Tensor, passed: Tensor | None, response: bool
+    path: Path,
+    detection: Detection,
+    bits: Tensor,
+    passed: Tensor | None,
+    response: bool,
+    slots: Sequence[Stretch] = (),
 ) -> None:
     """Save the results of K slots as .npz or .mat, batch axis first."""
-    arrays: dict[str, Tensor | int] = {
-        name: value for name, value in vars(detection).items() if response or name != "response"
-    }
-    arrays |= {"bits": bits.to(torch.uint8), "detection_version": DETECTION_VERSION}
-    write_arrays(path, arrays if passed is None else arrays | {"crc_passed": passed})
+    arrays = {k: v for k, v in vars(detection).items() if response or k not in LARGE_FIELDS}
+    arrays |= {"bits": bits.to(torch.uint8), "crc_passed": passed}
+    if slots:
+        arrays["start"], arrays["row"] = torch.tensor([(s.first, s.row) for s in slots]).T
+    arrays = {name: value for name, value in arrays.items() if value is not None}
+    write_arrays(path, arrays | {"detection_version": DETECTION_VERSION})
 
 
 def _stored_pusch(file: Container) -> Sequence[Settings] | None:
@@ -218,23 +298,26 @@ def _frame(
         raise FileError(f"{file.path}: {error}") from None
 
 
-def _slots(samples: Variable, values: np.ndarray, frame: Frame, given: BatchAxis | None) -> Tensor:
-    """`[K, M, length]`; a row of several slots back to back is cut."""
-    options = distinct(
-        reading
-        for reading in readings(values.shape, MATRICES, "k" + "m" * (values.ndim == 1))
-        if reading.sizes("n")[0] % frame.length == 0 and given in (None, reading.batch_axis)
-    )
+def _reading(
+    samples: Variable, iq_axis: int | None, frame: Frame, given: BatchAxis | None
+) -> Reading:
+    """Rows of whole slots if the shape allows, or else longer ones, or else one in columns."""
+    if not is_complex(samples):
+        complex_values(samples)  # it names the cause
+    shape = stored_shape(samples, iq_axis)
+    found = readings(shape, MATRICES, "k" + "m" * (len(shape) == 1))
+    found = [r for r in found if given in (None, r.batch_axis) and r.sizes("n")[0] >= frame.length]
+    options = distinct([r for r in found if r.sizes("n")[0] % frame.length == 0] or found)
+    options = options or [r for r in readings(shape, ["nm"]) if r.sizes("n")[0] >= frame.length]
     if not options:
         raise samples.error(
             f"of shape {list(samples.shape)} is no whole number of slots [M, {frame.length}] "
-            f"of {frame.num_symbols} symbols of {frame.fft_size} samples and their prefixes; "
-            "check --fft-size and --cyclic-prefix, and cut the capture at a slot's start and end"
+            f"of {frame.num_symbols} symbols of {frame.fft_size} samples and their prefixes, and "
+            "no longer recording; check --fft-size and --cyclic-prefix"
         )
     if len(options) > 1:
         raise ambiguous(samples, options, "rows of slots")
-    rows = options[0].arranged(values).unflatten(2, (-1, frame.length))
-    return rows.transpose(1, 2).flatten(0, 1).contiguous()
+    return options[0]
 
 
 def _per_slot(variable: Variable | None, count: int) -> Tensor | None:
@@ -243,11 +326,3 @@ def _per_slot(variable: Variable | None, count: int) -> Tensor | None:
     if variable.kind != "real" or math.prod(variable.shape) not in (1, count):
         raise variable.error(f"must be one real number or {count}")
     return torch.tensor(variable.load().ravel().astype(np.float64)).expand(count)
-
-
-def _sent_bits(variable: Variable | None, count: int) -> Tensor | None:
-    if variable is None:
-        return None
-    if math.prod(variable.shape) % count:
-        raise variable.error(f"of shape {list(variable.shape)} is not [{count}, users, bits]")
-    return torch.tensor(variable.load().reshape(count, -1) != 0)

@@ -24,6 +24,7 @@ class Variable:
 
     One of the kind "other", such as a string or an object, is never loaded; `what` describes it.
     `zero` is the middle of an unsigned type's range, where the format says that it is one.
+    `part` reads a slice of each axis without the rest, where the format allows.
     """
 
     path: Path
@@ -33,6 +34,7 @@ class Variable:
     kind: Kind
     what: str = "text or an object"
     zero: float = 0.0
+    part: Callable[[tuple[slice, ...]], Any] | None = None
 
     def load(self, padded: bool = False) -> np.ndarray:
         """The values in native byte order. They must be finite, unless they may be `padded`."""

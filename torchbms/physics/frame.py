@@ -148,6 +148,11 @@ class Frame(KeepsComplex):
         dtype = self.pilot_values.dtype.to_complex()
         return modulate(bits, self.bits_per_symbol, dtype=dtype, constellation=self.constellation)
 
+    def points(self) -> Tensor:
+        """Those of its constellation, `[2 ** bits_per_symbol]`, by their bits as a number."""
+        numbers = torch.arange(2**self.bits_per_symbol, device=self.data.device)
+        return self.modulate(numbers[:, None] >> numbers[: self.bits_per_symbol].flip(0) & 1)[:, 0]
+
     def grid(self, bits: Tensor) -> Tensor:
         """What the users send: bits `[..., U, num_bits]` and the pilots as `[..., U, S, K]`."""
         if bits.shape[-2:] != (self.num_users, self.num_bits):

@@ -29,11 +29,13 @@ class Decided(Denoised):
         seen: Each symbol without its user's carrier, in noise of the variance that it shows.
         certainty: The share of each user's power that those means hold, `[B, 1, 1, U]`.
         phases: As `Carriers` holds them.
+        misses: The squared distance of each symbol from its points, over the equaliser's noise.
     """
 
     seen: Message
     certainty: Tensor
     phases: Tensor
+    misses: Tensor
 
     def extrinsic(self, noisy: Message) -> Message:
         """In the noise that the symbols show. An element without a share is known."""
@@ -87,8 +89,8 @@ class Constellation:
         self, noisy: Message, phases: Tensor, follow: bool, log_prior: Tensor | None
     ) -> Decided:
         """Fit each user's noise, and its phases if they `follow`; then decide softly."""
-        slope, bend, excess = self._fitted(self.without_phases(noisy, phases), log_prior)
-        variance = noisy.variance * excess
+        slope, bend, misses, factor = self._fitted(self.without_phases(noisy, phases), log_prior)
+        variance = noisy.variance * factor
         if follow:
             # Without noise the slopes are small, and their squares would ask for a long step.
             information = slope.square().sum(1).maximum(bend.sum(1) / 2)
@@ -105,7 +107,7 @@ class Constellation:
         share = share.clamp(*_SHARES).minimum(1 / (1 + 2 * seen.variance))
         certainty = power(mean).sum((1, 2), keepdim=True) / square.sum((1, 2), keepdim=True)
         mean = mean * self.carriers.factors(phases)
-        return Decided(mean, share * self.data, seen, certainty, phases)
+        return Decided(mean, share * self.data, seen, certainty, phases, misses)
 
     def without_phases(self, symbols: Message, phases: Tensor) -> Message:
         """The symbols as their users sent them."""
@@ -134,7 +136,7 @@ class Constellation:
     def jitter(self, noisy: Message, phases: Tensor) -> Tensor:
         """What a search of each symbol's phase adds to `phases`, from the pilots and some data."""
         seen, noise = self.without_phases(noisy, phases), self.carriers.noise
-        mean, variance = seen.mean, seen.variance * self._fitted(seen, None)[2].amin((1, 2), True)
+        mean, variance = seen.mean, seen.variance * self._fitted(seen, None)[3].amin((1, 2), True)
         some = slice(None, None, math.ceil(len(self.data) / _SEARCHED_TONES))
         turns = phasor(-noise.shifts)[:, None, None, None]
         of_pilots = ((self.pilots.conj() * mean / variance).sum(1) * turns).real
@@ -175,8 +177,8 @@ class Constellation:
             torch.where(self.data, torch.add(*square.unbind(-1)), power(self.pilots)),
         )
 
-    def _fitted(self, seen: Message, log_prior: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """Each element's score and curvature in its phase, and the factor on each user's noise.
+    def _fitted(self, seen: Message, log_prior: Tensor | None) -> tuple[Tensor, ...]:
+        """Each element's score and curvature in its phase, its miss, and a factor on its noise.
 
         The phases are slow modes of the rounds, because the response and the soft symbols confirm
         each other in them. An equalised symbol has not seen the constellation, so it is a fair
@@ -185,15 +187,15 @@ class Constellation:
         mean, square = self._moments(seen, log_prior)
         match = mean.conj() * seen.mean
         spread = (power(seen.mean) - 2 * match.real + square) / (2 * seen.variance)
-        excess = torch.maximum(
-            _excess(spread, self.data, (1, 2), 0.0),
-            _excess(spread, self.pilot_places, (1, 2), _MARGIN),
+        factor = torch.maximum(
+            excess(spread, self.data, (1, 2), 0.0),
+            excess(spread, self.pilot_places, (1, 2), _MARGIN),
         )
         for dim in (1, 2):  # a response may be wrong in a few symbols, or on a few subcarriers
-            excess = excess.maximum(_excess(spread, self.data | self.pilot_places, (dim,), _MARGIN))
+            factor = factor.maximum(excess(spread, self.data | self.pilot_places, (dim,), _MARGIN))
 
-        sure, noise = 1 - (square - power(mean)) / (2 * seen.variance), seen.variance * excess
-        return match.imag / noise, power(mean) * sure / noise, excess
+        sure, noise = 1 - (square - power(mean)) / (2 * seen.variance), seen.variance * factor
+        return match.imag / noise, power(mean) * sure / noise, spread, factor
 
 
 def _log_total(logits: Tensor) -> Tensor:
@@ -202,7 +204,7 @@ def _log_total(logits: Tensor) -> Tensor:
     return ((logits - top).clamp(min=_LEAST_LOG_ODDS).exp().sum(0).log() + top).sum(-1)
 
 
-def _excess(spread: Tensor, places: Tensor, dims: tuple[int, ...], margin: float) -> Tensor:
+def excess(spread: Tensor, places: Tensor, dims: tuple[int, ...], margin: float) -> Tensor:
     """The mean of `spread` over `places`, less what chance explains, and at least 1."""
     count = places[None].sum(dims, keepdim=True).clamp(min=1).to(spread)
     total = (spread * places).sum(dims, keepdim=True)

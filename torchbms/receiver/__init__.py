@@ -7,18 +7,24 @@ from torchbms.receiver.detectors import ExactDetector, LinearDetector
 from torchbms.receiver.joint_receiver import Detection, JointReceiver
 from torchbms.receiver.nr.pusch import PUSCHReceiver
 from torchbms.receiver.precoded_link import Beams, Receiver
+from torchbms.receiver.slot_check import SlotCheck, check_slots
+from torchbms.receiver.sync.slot_search import FoundSlots, find_slots
 from torchbms.receiver.uplink import Uplink
 
 __all__ = [
     "Beams",
     "Detection",
     "ExactDetector",
+    "FoundSlots",
     "Frame",
     "JointReceiver",
     "LinearDetector",
     "PUSCHReceiver",
     "Receiver",
+    "SlotCheck",
     "Uplink",
+    "check_slots",
+    "find_slots",
     "from_sionna",
     "modulate",
 ]

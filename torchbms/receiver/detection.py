@@ -9,8 +9,10 @@ from torchbms.ep.messages import along
 from torchbms.physics.adc import ROOT2
 from torchbms.receiver.joint.rounds import Rounds, RoundState
 from torchbms.receiver.joint.sampling import Given
+from torchbms.receiver.joint.slot_fit import slot_misfit
 from torchbms.solvers.gatherable import gatherable
 
+_FAILED_SHARE, _CLEAR_MISFIT = 1 / 3, 2.0
 _SIZE_HIDDEN = 20.0  # where an ADC raises the noise by this factor, a stated SNR counts for half
 
 
@@ -31,6 +33,8 @@ class Detection:
         num_interferers: How many unknown streams were found and rejected, `[...]`. One that
             arrives over several paths, and correlated noise, count as several.
         interference: Their power at one antenna over that of the noise, `[...]`.
+        misfit: The test of fit, `[...]`: 1 where a slot passes, and else the factor by which it
+            fails. Its LLRs cannot be trusted then.
         noise_power: As fitted at each chain, `[..., M]`, in the units of the samples. Signs have
             none, so there it is relative, unless the channel is known.
         symbols: The equalised data before any decision, complex `[..., U, n]`.
@@ -44,8 +48,20 @@ class Detection:
     converged: Tensor
     num_interferers: Tensor
     interference: Tensor
+    misfit: Tensor | None = None
     noise_power: Tensor | None = None
     symbols: Tensor | None = None
+
+    def remark(self) -> str | None:
+        """What to say if more of the slots fail the test of fit than chance explains."""
+        if self.misfit is None or not (failed := int((self.misfit > 1).sum())):
+            return None
+        if failed < _FAILED_SHARE * self.misfit.numel() and self.misfit.max() < _CLEAR_MISFIT:
+            return None
+        return (
+            f"{failed} of {self.misfit.numel()} slots do not fit the frame, so their LLRs cannot "
+            "be trusted; check the start, the pilots, the prefixes and the constellation"
+        )
 
 
 def detection(rounds: Rounds, given: Given, state: RoundState, llrs: Tensor) -> Detection:
@@ -76,6 +92,7 @@ def detection(rounds: Rounds, given: Given, state: RoundState, llrs: Tensor) -> 
         converged=state.converged,
         num_interferers=(state.interferers.ratios > 0).sum(1),
         interference=power(state.interferers.columns()).sum((1, 2)) / noise.sum(1).detach(),
+        misfit=slot_misfit(rounds.symbols, state).clone(),
         noise_power=noise * unit[:, None] ** 2,
         symbols=symbols.index_select(2, rounds.frame.data_places),
     )

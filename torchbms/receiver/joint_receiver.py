@@ -32,6 +32,7 @@ from torchbms.receiver.joint.sampling import Given, Sampler
 from torchbms.receiver.joint.tracking import Tracker
 from torchbms.solvers.base import Estimator
 from torchbms.solvers.call import BatchedSolver, Job
+from torchbms.solvers.remarks import warn
 from torchbms.solvers.shipped import shipped_weights
 
 AnyPrior = NeuralBMS | PlugAndPlay | AnyDenoiser
@@ -50,7 +51,8 @@ class JointReceiver(BatchedSolver):
     """Estimates a slot's channel and detects its data together, through the ADC's likelihood.
 
     It needs no number of taps or paths, no speed and no SNR. It works in the frame's precision,
-    and its LLRs have gradients in the samples, the pilots and the weights of the prior.
+    and its LLRs have gradients in the samples, the pilots and the weights of the prior. Slots that
+    contradict the frame draw a `MisfitWarning`.
 
     Args:
         frame: Where the pilots and the data lie.
@@ -195,7 +197,7 @@ class JointReceiver(BatchedSolver):
             return RoundSchedule(rounds, reject, may_sync, may_leave)
 
         schedules = schedule(0), schedule(rank_for(self.frame, size))
-        return Job(partial(self._solve, *schedules), slot_bytes)
+        return Job(partial(self._solve, *schedules), slot_bytes, _warn_of_misfit)
 
     def _solve(
         self,
@@ -240,6 +242,11 @@ def check_options(names: Iterable[str], *others: str) -> None:
     for name in names:
         if name not in known:
             raise ValueError(f"this receiver has no option '{name}'; it takes {', '.join(known)}")
+
+
+def _warn_of_misfit(*inputs_and_result: Any) -> None:
+    if remark := inputs_and_result[-1].remark():
+        warn([remark], "check_slots may name the cause")
 
 
 def _weights_of(

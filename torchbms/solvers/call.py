@@ -109,7 +109,8 @@ class BatchedSolver(nn.Module):
         signs, may_sync = inputs[0], self._may_sync(inputs[0])
         if len(signs) == 0:  # solve a stand-in, to get the shapes
             ones = map_tensors(lambda value: value.new_ones(1, *value.shape[1:]), inputs)
-            return take(self._in_chunks(flags, {}, self.adc(0 * ones[0]), *ones[1:]), slice(0))
+            solve = self._remembered_job(may_sync, *flags).solve
+            return take(solve(self.adc(0 * ones[0]), *ones[1:]), slice(0))
         job = self._remembered_job(may_sync, *flags)
         if free_to_read(signs):
             keep_freed_blocks()

@@ -12,7 +12,7 @@ from torchbms.diagnostics.hardware.impairment import SPOILED, Correction
 from torchbms.diagnostics.hardware.refit import OVERSTEP, Seen, refitted
 from torchbms.diagnostics.hardware.trial import Captures, once_per_captures
 from torchbms.neural.layers import LayerState
-from torchbms.physics.adc import ROOT2
+from torchbms.physics.adc import ADC, ROOT2
 from torchbms.physics.impaired import ImpairedADC
 
 _LEAST_CHANGES = 24  # of a usual branch, before one that never changes counts as stuck
@@ -23,16 +23,21 @@ _AMPLE_SPARE = 0.4  # with this share of the samples outside the pilots' row spa
 
 
 def stuck_chains(signs: Tensor, captures: Captures) -> Iterator[Correction]:
-    """The I and Q branches that hardly ever change in all samples of a file, `[K, R, T]`."""
+    """For all samples of a file, `[K, R, T]`."""
+    static = captures.is_static or signs[0].numel() < _LEAST_TO_TELL
+    if (stuck := stuck_branches(signs, static)).any():
+        yield masked(captures.adc, stuck.to(captures.signs.device), "stuck at one value", None)
+
+
+def stuck_branches(signs: Tensor, static: bool) -> Tensor:
+    """The I and Q that hardly ever change, `[R, 2]`. `static` captures repeat each other."""
     changes = sum(
         (as_real(piece).transpose(0, 1).flatten(1, 2).diff(dim=1) != 0).sum(1)
         for piece in signs.split(max(2, 2**20 // signs[0].numel()))
     )
     usual = torch.as_tensor(changes).flatten().float().quantile(0.75)
-    static = captures.is_static or signs[0].numel() < _LEAST_TO_TELL
     least = max(_LEAST_CHANGES, _LEAST_CHANGES // 3 * len(signs) * static)
-    if (stuck := (changes <= usual / 100) & (usual >= least)).any():
-        yield _masked(captures, stuck.to(captures.signs.device), "stuck at one value", None)
+    return (changes <= usual / 100) & (usual >= least)
 
 
 def constant_samples(signs: Tensor, captures: Captures) -> Iterator[Correction]:
@@ -66,7 +71,7 @@ def dead_chains(captures: Captures) -> Iterator[Correction]:
     strong, usual = captures.operator.rx.element_power(unit) * num_chains > 0.3, excess.median()
     dead = (excess < _DEAD_SHARE * usual) & strong & (live > 0).any(0)
     if dead.any() and usual > _DEAD_SIGMAS * deviation:
-        yield _masked(captures, dead[:, None].expand(-1, 2), "without signal", 0)
+        yield masked(captures.adc, dead[:, None].expand(-1, 2), "without signal", 0)
 
 
 def dc_offsets(captures: Captures) -> Iterator[Correction]:
@@ -75,8 +80,7 @@ def dc_offsets(captures: Captures) -> Iterator[Correction]:
         return
 
     def described(offsets: Tensor) -> Captures:
-        working = torch.ones_like(as_real(offsets), dtype=torch.bool)
-        return replace(captures, adc=ImpairedADC.behind(captures.adc, working, offsets))
+        return replace(captures, adc=_behind(captures.adc, offsets))
 
     def improved(offsets: Tensor, seen: Seen) -> tuple[Tensor, LayerState]:
         _, score, curvature = seen.terms
@@ -86,10 +90,15 @@ def dc_offsets(captures: Captures) -> Iterator[Correction]:
     means = captures.linear.mean.mean((0, 2))
     offsets = refitted(means / ROOT2, described, improved, 6)
     share = (power(means).mean() / power(without_offsets(captures)).mean().clamp(min=1e-30)).sqrt()
-    yield Correction(
+    yield as_thresholds(captures.adc, offsets, float(share))
+
+
+def as_thresholds(adc: ADC, offsets: Tensor, share: float) -> Correction:
+    """For DC offsets `[R]` of this `share` of the RMS input."""
+    return Correction(
         f"the receive chains have DC offsets of about {share:.2g} times the RMS input; "
         "used them as thresholds",
-        adc=described(offsets).adc,
+        adc=_behind(adc, offsets),
         unknowns=2 * len(offsets),
         found={"dc_offsets": offsets},
     )
@@ -101,10 +110,15 @@ def without_offsets(captures: Captures) -> Tensor:
     return linear - linear.mean((0, 2))[:, None] * _shows_offsets(captures)
 
 
-def _masked(captures: Captures, faulty: Tensor, fault: str, unknowns: int | None) -> Correction:
-    adc, chains = ImpairedADC.behind(captures.adc, ~faulty), faulty.any(1).nonzero()[:, 0].tolist()
+def masked(adc: ADC, faulty: Tensor, fault: str, unknowns: int | None) -> Correction:
+    """Without the branches that are `faulty`, `[R, 2]`."""
+    adc, chains = ImpairedADC.behind(adc, ~faulty), faulty.any(1).nonzero()[:, 0].tolist()
     note = f"masked the receive chains {fault}: {', '.join(map(str, chains))} (counted from 0)"
     return Correction(note, None, adc, unknowns, {"masked": ~adc.working.all(2)[:, 0]})
+
+
+def _behind(adc: ADC, offsets: Tensor) -> ADC:
+    return ImpairedADC.behind(adc, torch.ones_like(as_real(offsets), dtype=torch.bool), offsets)
 
 
 @once_per_captures
@@ -113,10 +127,10 @@ def _shows_offsets(captures: Captures) -> bool:
     views = [linear]
     if static and captures.space.spare > _AMPLE_SPARE:  # the one channel may happen to peak at DC
         views.append(captures.space.outside(linear))
-    return all(_peaks_at_dc(view, pilots, static) for view in views)
+    return all(peaks_at_dc(view, pilots, static) for view in views)
 
 
-def _peaks_at_dc(linear: Tensor, pilots: Tensor, static: bool) -> bool:
+def peaks_at_dc(linear: Tensor, pilots: Tensor, static: bool) -> bool:
     """Whether the mean over the file stands out at DC from that at every other frequency.
 
     A channel that stays the same has a mean too, but at all frequencies.

@@ -82,14 +82,14 @@ def read_v4(path: Path) -> Iterator[Variable]:
 def read_hdf5(path: Path, from_matlab: bool) -> tuple[list[Variable], bool]:
     """The variables, and whether the file keeps MATLAB's habits: Octave's does."""
 
-    def load(name: str, reverse: bool) -> np.ndarray:
+    def load(name: str, reverse: bool, index: tuple[slice, ...] = ()) -> np.ndarray:
         with h5py.File(path, "r") as file:
             dataset = file[name]
             if dataset.id.get_storage_size() == 0 and not dataset.is_virtual:
                 raise FileError(
                     f"{path}: '{name}' has shape {list(dataset.shape)} but no data; save it again"
                 )
-            values = np.asarray(dataset[()])
+            values = np.asarray(dataset[index[::-1] if reverse else index])
         return values.T if reverse else values
 
     def listed(group: h5py.Group, prefix: str, above: tuple[Any, ...]) -> Iterator[Variable]:
@@ -116,9 +116,8 @@ def read_hdf5(path: Path, from_matlab: bool) -> tuple[list[Variable], bool]:
             ):
                 reverse, shape = from_matlab or octave, item.shape or ()  # as both store axes
                 loader = partial(load, item.name, reverse)
-                yield Variable(
-                    path, name, shape[::-1] if reverse else shape, loader, kind_of(item.dtype)
-                )
+                shape = shape[::-1] if reverse else shape
+                yield Variable(path, name, shape, loader, kind_of(item.dtype), part=loader)
             else:
                 yield unreadable(path, name, f"of the type '{kind}' or empty")
 

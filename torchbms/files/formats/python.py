@@ -1,6 +1,7 @@
 """.npy, .npz and .pt files. No pickled code is run."""
 
 import math
+import struct
 import zipfile
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -18,7 +19,7 @@ _PICKLED = "a pickled object, which is never run"
 def read_npy(path: Path) -> Iterator[Variable]:
     """Its one array."""
     with path.open("rb") as file:
-        yield _described(path, "array", file, path.stat().st_size, partial(np.load, path))
+        yield _described(path, "array", file, path.stat().st_size, partial(np.load, path), 0)
 
 
 def read_zip(path: Path) -> Iterator[Variable]:
@@ -35,15 +36,29 @@ def read_zip(path: Path) -> Iterator[Variable]:
             if member.filename.endswith(".npy"):
                 name = member.filename.removesuffix(".npy")
                 with archive.open(member) as file:
-                    yield _described(path, name, file, member.file_size, partial(load, member))
+                    loader, place = partial(load, member), _place(path, member)
+                    yield _described(path, name, file, member.file_size, loader, place)
             elif not pickled and not member.is_dir():
                 yield unreadable(path, member.filename, "a file, which must be unpacked")
 
 
-def _described(path: Path, name: str, file: Any, size: int, loader: Any) -> Variable:
+def _place(path: Path, member: zipfile.ZipInfo) -> int | None:
+    """Where its bytes lie in the archive, unless they are compressed."""
+    if member.compress_type != zipfile.ZIP_STORED:
+        return None
+    with path.open("rb") as file:
+        file.seek(member.header_offset + 26)  # its own header ends with two lengths
+        return member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
+
+
+def _described(
+    path: Path, name: str, file: Any, size: int, loader: Any, place: int | None
+) -> Variable:
     npy = np.lib.format
     first = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    shape, fortran, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
+        file
+    )
     if dtype.hasobject:
         return unreadable(path, name, _PICKLED)
     if math.prod(shape) * dtype.itemsize > size:
@@ -51,7 +66,13 @@ def _described(path: Path, name: str, file: Any, size: int, loader: Any) -> Vari
             f"{path} is truncated: it is too small for '{name}' of shape {list(shape)}; "
             "copy it again"
         )
-    return Variable(path, name, shape, loader, kind_of(dtype))
+    offset = (place or 0) + file.tell()
+
+    def part(index: tuple[slice, ...]) -> np.ndarray:
+        """The map is made anew, so that what was read does not stay in memory."""
+        return np.array(np.memmap(path, dtype, "r", offset, shape, "F" if fortran else "C")[index])
+
+    return Variable(path, name, shape, loader, kind_of(dtype), part=None if place is None else part)
 
 
 class _Inert:

@@ -6,7 +6,8 @@ import json
 import re
 import tarfile
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any, NamedTuple
 
@@ -18,16 +19,43 @@ from torchbms.files.text import decoded
 from torchbms.files.variables import FileError, Variable
 
 _META, _DATA, _COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+_HASHED_BYTES = 2**22
 _DATATYPE = re.compile(r"([cr])(f32|f64|[iu]32|[iu]16|[iu]8)(?:_([lb])e)?")
+
+
+class _File(NamedTuple):
+    """Its size, and its bytes between two places."""
+
+    size: int
+    read: Callable[[int, int], bytes]
+
+    @staticmethod
+    def on_disk(path: Path) -> "_File":
+        def read(first: int, stop: int) -> bytes:
+            with path.open("rb") as file:
+                file.seek(first)
+                return file.read(stop - first)
+
+        return _File(path.stat().st_size, read)
+
+    @staticmethod
+    def of(data: bytes) -> "_File":
+        return _File(len(data), lambda first, stop: data[first:stop])
+
+    def sha512(self) -> str:
+        digest = hashlib.sha512()
+        for first in range(0, self.size, _HASHED_BYTES):
+            digest.update(self.read(first, first + _HASHED_BYTES))
+        return digest.hexdigest()
 
 
 class _Folder(NamedTuple):
     """Files by their names alone, so that no metadata can point outside."""
 
     path: Path
-    files: dict[str, Callable[[], bytes]]
+    files: Mapping[str, Callable[[], _File]]
 
-    def read(self, name: str) -> bytes:
+    def open(self, name: str) -> _File:
         name = PureWindowsPath(name).name
         if name not in self.files:
             raise FileError(f"{self.path} needs '{name}', which is missing; copy it too")
@@ -35,17 +63,39 @@ class _Folder(NamedTuple):
 
     def json(self, name: str) -> Any:
         try:
-            return json.loads(decoded(self.read(name)))
+            file = self.open(name)
+            return json.loads(decoded(file.read(0, file.size)))
         except json.JSONDecodeError as error:
             raise FileError(f"{self.path}: '{name}' is not valid JSON: {error}") from None
 
 
 class _Stream(NamedTuple):
-    """`[time, channels, I and Q]` in the stored type, where it starts, and its rate."""
+    """A dataset, the runs of its bytes that hold samples, where it starts, and its rate."""
 
-    values: np.ndarray
+    file: _File
+    runs: list[range]
+    dtype: np.dtype
+    channels: int
     recording: Recording
     timing: tuple[int, float | None]
+
+    @property
+    def step(self) -> int:
+        """The bytes of one time."""
+        return 2 * self.channels * self.dtype.itemsize
+
+    @property
+    def length(self) -> int:
+        return sum(map(len, self.runs)) // self.step
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """`[time, channels, I and Q]` in the stored type."""
+        parts, first, last = [], start * self.step, stop * self.step
+        for run in self.runs:
+            if wanted := run[max(first, 0) : max(last, 0)]:
+                parts.append(self.file.read(wanted.start, wanted.stop))
+            first, last = first - len(run), last - len(run)
+        return np.frombuffer(b"".join(parts), self.dtype).reshape(-1, self.channels, 2)
 
 
 def is_sigmf(path: Path) -> bool:
@@ -65,23 +115,29 @@ def read_sigmf(path: Path) -> tuple[Variable, Recording]:
         streams = [_stream(folder, name) for name in names]
     if not streams:
         raise FileError(f"{path} lists no recording in core:streams; add them")
-    shortest = min(len(stream.values) for stream in streams)
+    shortest = min(stream.length for stream in streams)
     segments = [[s.start for s in stream.recording.segments] for stream in streams]
-    if len({(s.timing, s.values.dtype) for s in streams}) > 1 or segments[1:] != segments[:-1]:
+    if len({(s.timing, s.dtype) for s in streams}) > 1 or segments[1:] != segments[:-1]:
         raise FileError(
             f"{path}: its streams differ in type, sample rate, core:offset or segments, so they "
             "are not the antennas of one receiver; keep those that are"
         )
-    parts = np.concatenate([stream.values[:shortest] for stream in streams], 1)
-    values = np.empty((parts.shape[1], shortest), np.complex64)
-    values.real, values.imag = parts.T
-    zero = 2.0 ** (8 * parts.dtype.itemsize - 1) * (parts.dtype.kind == "u")
+    dtype, shape = streams[0].dtype, (sum(stream.channels for stream in streams), shortest)
+
+    def part(index: tuple[slice, ...] = (slice(None), slice(None))) -> np.ndarray:
+        start, stop, _ = index[1].indices(shortest)
+        parts = np.concatenate([stream.read(start, stop) for stream in streams], 1)
+        values = np.empty(parts.shape[1::-1], np.complex64)
+        values.real, values.imag = parts.T
+        return values[index[0]]
+
+    zero = 2.0 ** (8 * dtype.itemsize - 1) * (dtype.kind == "u")
     spans = [
         span._replace(length=max(0, min(span.length, shortest - span.start)))
         for span in streams[0].recording.segments
     ]
     marks = [mark for stream in streams for mark in stream.recording.marks]
-    samples = Variable(path, "samples", values.shape, lambda: values, "complex", zero=zero)
+    samples = Variable(path, "samples", shape, part, "complex", zero=zero, part=part)
     return samples, Recording(spans, marks)
 
 
@@ -89,7 +145,7 @@ def read_sigmf(path: Path) -> tuple[Variable, Recording]:
 def _opened(path: Path) -> Iterator[tuple[_Folder, str]]:
     """The files, and the name of the one to start from."""
     if path.suffix.lower() in (_META, _DATA, _COLLECTION):
-        beside = {file.name: file.read_bytes for file in path.parent.iterdir()}
+        beside = {file.name: partial(_File.on_disk, file) for file in path.parent.iterdir()}
         entry = path.stem + _META if path.suffix.lower() == _DATA else path.name
         yield _Folder(path, beside), entry
         return
@@ -114,7 +170,7 @@ def _opened(path: Path) -> Iterator[tuple[_Folder, str]]:
                 f"their own, but holds {', '.join(name for name, _ in named) or 'nothing'}; "
                 "unpack it, and give one"
             )
-        files: Any = {name: lambda m=member: extract(m).read() for name, member in named}
+        files: Any = {name: lambda m=member: _File.of(extract(m).read()) for name, member in named}
         yield _Folder(path, files), (entries[0] or entries[1])[0]
 
 
@@ -125,33 +181,30 @@ def _stream(folder: _Folder, name: str) -> _Stream:
     dataset = fields.get("core:dataset") or name[: -len(_META)] + _DATA
     if fields.get("core:metadata_only") and dataset not in folder.files:
         raise FileError(f"{folder.path} is metadata only, and has no samples")
-    data = folder.read(dataset)
-    if (
-        "core:sha512" in fields
-        and hashlib.sha512(data).hexdigest() != fields["core:sha512"].lower()
-    ):
+    file = folder.open(dataset)
+    if "core:sha512" in fields and file.sha512() != fields["core:sha512"].lower():
         raise FileError(f"{folder.path}: '{dataset}' does not match its core:sha512; copy it again")
 
     offset, step = int(fields.get("core:offset", 0)), 2 * channels * dtype.itemsize
     captures = _in_order(meta.get("captures") or [{}], offset)
-    end, parts, skipped = len(data) - int(fields.get("core:trailing_bytes", 0)), [], 0
+    end, runs, skipped = file.size - int(fields.get("core:trailing_bytes", 0)), [], 0
     segments: list[Span] = []
     for (start, capture), (stop, _) in zip(captures, [*captures[1:], (end, {})], strict=True):
         skipped += int(capture.get("core:header_bytes", 0))
         first = start * step + skipped if segments else skipped
         stop = max(0, min(stop, (end - skipped) // step))
-        parts.append(memoryview(data)[first : max(first, stop * step + skipped)])
+        runs.append(range(first, stop * step + skipped))
         segments.append(Span(start, max(0, stop - start)))
-    values = np.frombuffer(b"".join(parts), dtype).reshape(-1, channels, 2)
-    _checks.fits_in_memory(str(folder.path), values.shape, 4)
+    length = sum(map(len, runs)) // step
 
     marks = []
     for start, mark in _in_order(meta.get("annotations") or [], offset):
         # Without a count, it lasts to the end of its segment.
-        stop = min((s.start for s in segments if s.start > start), default=len(values))
+        stop = min((s.start for s in segments if s.start > start), default=length)
         count = int(mark.get("core:sample_count", stop - start))
         marks.append(Span(start, count, str(mark.get("core:label", ""))))
-    return _Stream(values, Recording(segments, marks), (offset, fields.get("core:sample_rate")))
+    timing = offset, fields.get("core:sample_rate")
+    return _Stream(file, runs, dtype, channels, Recording(segments, marks), timing)
 
 
 def _in_order(items: list[dict[str, Any]], offset: int) -> list[tuple[int, dict[str, Any]]]:

@@ -24,6 +24,7 @@ _FIRST_MOTION, FIRST_LEARNED, LEARNED_EVERY = 2, 3, 3
 # Signs hide the size of the signal, which is one of its directions. That matters once the ADC
 # raises the noise by this factor per direction.
 _HIDDEN_PER_DIRECTION = 2.0
+_USUAL_MISFIT = 2.0
 _SATURATED_TOLERANCE = 0.25  # of the usual one; the SINR then settles before the response does
 
 
@@ -76,6 +77,13 @@ class Rounds(Propagation[Given, RoundState]):
 
     def init(self, given: Given, log_prior: Tensor | None = None) -> RoundState:
         (cavity, sampled), variance = self.sampler.first(given), given.variance
+        if given.channel is None and not self.sampler.adc.blind_to_power:
+            # From a noise that is far too low, the first decisions would be too sure to mend.
+            misfit = self.tracker.pilot_misfit(sampled.band, sampled.whitener, variance)
+            pseudo_noise = (1 / sampled.whitener.outside).mean(1)
+            added = (misfit - _USUAL_MISFIT).clamp(min=0) * pseudo_noise
+            whole, (cavity, sampled) = cavity, self.sampler.first(given, added[:, None])
+            variance = variance * cavity.variance.amax(1)[:, :1] / whole.variance.amax(1)[:, :1]
         if self.cavities.rank:  # a first response shows the directions
             tracked, error = None, None
             if given.channel is None:

@@ -99,11 +99,19 @@ class Sampler:
             variance = power(channel).mean((1, 2, 3)) / 2
         return Given(windows, unit, variance, amplitude, channel, offset)
 
-    def first(self, given: Given) -> tuple[Message, Sampled]:
-        """The cavity that knows only the power of the signal, and what the samples add to it."""
-        mean = self._zeros(given.unit, self.frame.num_symbols)
-        cavity = Message(mean, (given.variance @ self.load.mT)[..., None].expand(mean.shape[:3]))
-        found = white_step(given.windows, cavity, torch.ones_like(cavity.variance[:, 0]), fit=False)
+    def first(self, given: Given, added: Tensor | float = 0.0) -> tuple[Message, Sampled]:
+        """The cavity that knows only the power of the signal, and what the samples add to it.
+
+        So much of that power `[B, 1]` is noise that is `added` to the one at the start.
+        """
+        mean, signal = (
+            self._zeros(given.unit, self.frame.num_symbols),
+            given.variance @ self.load.mT,
+        )
+        signal = signal * (1 - added / signal.amax(1, keepdim=True)).clamp(min=1 - _NOISE_SHARES[1])
+        cavity = Message(mean, signal[..., None].expand(mean.shape[:3]))
+        noise = torch.ones_like(cavity.variance[:, 0]) + added
+        found = white_step(given.windows, cavity, noise, fit=False)
         return cavity, self._pseudo_samples(given, cavity, found)
 
     def sampled(self, given: Given, cavity: Message, subspace: Subspace, last: Sampled) -> Sampled:

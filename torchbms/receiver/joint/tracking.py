@@ -81,13 +81,18 @@ class Tracker:
         )
         return tracked, phases, evidence
 
+    def pilot_misfit(self, samples: Tensor, whitener: Whitener, variance: Tensor) -> Tensor:
+        """The factor `[B]` by which a plain fit of the pilots leaves more than the noise."""
+        response = self._plain(samples, whitener, variance)
+        pilots = self.symbols.pilots[None]
+        return weighted_residual(response, samples, pilots, self.pilot_places, whitener)[1]
+
     @untracked()
     def streams(self, samples: Tensor, whitener: Whitener, variance: Tensor) -> Interferers:
         """What the pilots' symbols hold beside them, before any spectrum has learned it."""
-        known, phases = self.scattering.start(variance), self.symbols.carriers.none(variance)
-        for _ in range(2):
-            known = self._on_pilots(known, samples, whitener, phases, learn=False)
-        residual = samples - self._expansion(known.terms).apply(self.symbols.pilots[None])
+        residual = samples - self._plain(samples, whitener, variance).apply(
+            self.symbols.pilots[None]
+        )
         found = whitener.interferers(residual, self.pilot_places)
         return found._replace(ratios=found.ratios / _UNFITTED)
 
@@ -115,6 +120,13 @@ class Tracker:
         # Uncertain symbols shorten the step, and with it the weight of each sample.
         certainty = (data.energy / data.bound())[:, : correction.shape[3]]
         return Tracked(fitted, correction, 2 * fitted.error * certainty)
+
+    def _plain(self, samples: Tensor, whitener: Whitener, variance: Tensor) -> Expansion:
+        """From the pilots, with no spectrum learned and no offset."""
+        known, phases = self.scattering.start(variance), self.symbols.carriers.none(variance)
+        for _ in range(2):
+            known = self._on_pilots(known, samples, whitener, phases, learn=False)
+        return self._expansion(known.terms)
 
     def _expansion(self, terms: Tensor) -> Expansion:
         return Expansion(terms, self.basis[:, : terms.shape[3]])

@@ -1,0 +1,45 @@
+"""The test of fit for slots: what the last round shows that no slot of this frame should."""
+
+import torch
+from torch import Tensor
+
+from torchbms._tensors import power, untracked
+from torchbms.priors.constellation import Constellation, excess
+from torchbms.receiver.joint.rounds import RoundState
+
+# Limits that about one clean slot in 300 passes: on the squared misses of the data and the pilots,
+# and of the worst OFDM symbol, and on the share of a response outside its best quarter of delays.
+_MOST_MISS, _MOST_IN_ONE_SYMBOL, _MOST_SPREAD = 1.5, 2.6, 0.1
+_MARGIN = 3.0  # standard deviations
+_SATURATION = 100.0  # where an ADC raises the noise by this factor, misses may be twice as large
+_HARMLESS = 0.05  # of the distance between two points: no error so small counts
+_LEAST_TONES, _LEAST_CAPACITY = 12, 0.2
+
+
+@untracked()
+def slot_misfit(symbols: Constellation, state: RoundState) -> Tensor:
+    """The worst test of each slot over its limit, and at least 1: `[B]`."""
+    misses, used = state.decided.misses, symbols.data | symbols.pilot_places
+    noise = state.decided.seen.variance
+    misses = misses * noise / (noise + (_HARMLESS * symbols.gap()) ** 2)
+    misses = misses / (1 + state.sampled.hidden() / _SATURATION).view(-1, 1, 1, 1)
+    tests = [
+        excess(misses, places, (1, 2), _MARGIN).flatten(1).amax(1) / _MOST_MISS
+        for places in (symbols.data, symbols.pilot_places)
+    ]
+    if symbols.frame.num_subcarriers >= _LEAST_TONES:
+        worst = excess(misses, used, (1,), _MARGIN).amax(2).flatten(1)
+        tests.append(worst.sort(1).values[:, (worst.shape[1] - 1) // 2] / _MOST_IN_ONE_SYMBOL)
+        if state.tracked is not None:
+            heard = symbols.capacity(state.decided.seen) > _LEAST_CAPACITY
+            spread = _spread(state.tracked.scatterers.terms[:, :, :, 0])
+            tests.append((spread * heard).amax(1) / _MOST_SPREAD)
+    return torch.stack(tests).amax(0).clamp(min=1)
+
+
+def _spread(response: Tensor) -> Tensor:
+    """Of `[B, K, M, U]`. Wrong pilots turn each subcarrier at random, and QAM may not show it."""
+    tones = response.shape[1]
+    profile = power(torch.fft.ifft(response, 2 * tones, 1)).sum(2)
+    runs = torch.cat([profile, profile], 1).unfold(1, tones // 2, 1).sum(3)
+    return 1 - runs.amax(1) / (profile.sum(1) + 1e-30)
