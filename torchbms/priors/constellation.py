@@ -17,6 +17,7 @@ from torchbms.priors.carrier import Carriers
 _LEAST_LOG_ODDS = -30.0  # smaller probabilities are soon subnormal, which is slow
 _SHARES = (1e-4, 0.95)
 _SEARCHED_TONES = 48
+_HARMLESS = 0.12  # of the distance between two points
 _UNEVEN = 1.25  # a ratio between the powers of symbols
 _MARGIN = 3.0  # standard deviations by which a few elements may exceed their noise by chance
 
@@ -29,7 +30,8 @@ class Decided(Denoised):
         seen: Each symbol without its user's carrier, in noise of the variance that it shows.
         certainty: The share of each user's power that those means hold, `[B, 1, 1, U]`.
         phases: As `Carriers` holds them.
-        misses: The squared distance of each symbol from its points, over the equaliser's noise.
+        misses: The squared distance of each symbol from its points, over the equaliser's noise
+            and an error that would do no harm.
     """
 
     seen: Message
@@ -65,11 +67,9 @@ class Constellation:
         points = frame.modulate(self.labels.repeat_interleave(self.num_parts, 1))
         #: The one or two real coordinates of each level.
         self.levels = as_real(points.view(-1, 1, 1, 1, 1, 1)).unbind(-1)[: 2 // self.num_parts]
-
-    def gap(self) -> Tensor:
-        """The mean distance from a level to its nearest neighbour."""
-        points = torch.cat([level.view(-1, 1) for level in self.levels], 1)
-        return (points[:, None] - points).norm(dim=2).sort(1).values[:, 1].mean()
+        levels = torch.cat([level.view(-1, 1) for level in self.levels], 1)
+        #: The mean distance from a level to its nearest neighbour.
+        self.gap = (levels[:, None] - levels).norm(dim=2).sort(1).values[:, 1].mean()
 
     def unknown(self, phases: Tensor) -> Message:
         """The pilots, and data of which nothing is known yet."""
@@ -107,6 +107,7 @@ class Constellation:
         share = share.clamp(*_SHARES).minimum(1 / (1 + 2 * seen.variance))
         certainty = power(mean).sum((1, 2), keepdim=True) / square.sum((1, 2), keepdim=True)
         mean = mean * self.carriers.factors(phases)
+        misses = misses / (1 + (_HARMLESS * self.gap) ** 2 / noisy.variance)
         return Decided(mean, share * self.data, seen, certainty, phases, misses)
 
     def without_phases(self, symbols: Message, phases: Tensor) -> Message:

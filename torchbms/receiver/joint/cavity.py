@@ -54,7 +54,7 @@ class Cavities:
         self.frame, self.load, self.rank = symbols.frame, symbols.load, rank
         size, tones = self.frame.fft_size, self.frame.num_subcarriers
         self.variance = (power(symbols.pilots) + symbols.data) / (2 * size)
-        gap = symbols.gap() / self.frame.num_users  # the other users' errors add to the reach
+        gap = symbols.gap / self.frame.num_users  # the other users' errors add to the reach
         self.reach = symbols.data * (_REACH * gap**2 / (size * tones))
         self.start = probes((num_chains, MOST_RANK), symbols.pilots)[:1, :, :rank]
 

@@ -31,6 +31,8 @@ _SLACK = 0.03  # of its whole gain, by which the log-likelihood wavers from roun
 _DECODER_LLR = 20.0  # decoders clip about here, and what they add is found by subtraction
 # Over the noise. The response's error leaves about half as much in a clean slot.
 _LEAST_STREAM, _LARGE_ARRAY = 1.0, 128
+_SHOWN = 0.75  # of a stream before it is rejected; the fitted noise and the users take the rest
+_HONEST_STEP = 3.0  # the step in a subspace leaves less distortion that could pass for a stream
 
 
 class Bits(NamedTuple):
@@ -82,7 +84,8 @@ class RoundSchedule(NamedTuple):
         if not self.reject or FIRST_LEARNED not in self.rounds.numbers:  # much else is left then
             return bits
         found = self.rounds.leftover(given, bits.state)
-        clean = ~_is_clear(found) | (bits.state.sampled.hidden() > SATURATED)
+        most_hidden = SATURATED * (_HONEST_STEP if self.rounds.cavities.rank else 1)
+        clean = ~_is_clear(found, _SHOWN) | (bits.state.sampled.hidden() > most_hidden)
         if clean.all():
             return bits
         rejected = self._replace(may_leave=False)._rejected
@@ -193,6 +196,8 @@ def _exceeds(state: RoundState, most_hidden: Tensor | None) -> Tensor:
     return state.sampled.hidden() > most_hidden
 
 
-def _is_clear(found: Interferers) -> Tensor:
+def _is_clear(found: Interferers, shown: float = 1.0) -> Tensor:
     """Whether the strongest stream of each slot stands well above the noise."""
-    return found.ratios[:, 0] > _LEAST_STREAM * max(1, found.signatures.shape[1] / _LARGE_ARRAY)
+    return found.ratios[:, 0] > shown * _LEAST_STREAM * max(
+        1, found.signatures.shape[1] / _LARGE_ARRAY
+    )

@@ -12,7 +12,6 @@ from torchbms.receiver.joint.rounds import RoundState
 _MOST_MISS, _MOST_IN_ONE_SYMBOL, _MOST_SPREAD = 1.5, 2.6, 0.1
 _MARGIN = 3.0  # standard deviations
 _SATURATION = 100.0  # where an ADC raises the noise by this factor, misses may be twice as large
-_HARMLESS = 0.05  # of the distance between two points: no error so small counts
 _LEAST_TONES, _LEAST_CAPACITY = 12, 0.2
 
 
@@ -20,8 +19,6 @@ _LEAST_TONES, _LEAST_CAPACITY = 12, 0.2
 def slot_misfit(symbols: Constellation, state: RoundState) -> Tensor:
     """The worst test of each slot over its limit, and at least 1: `[B]`."""
     misses, used = state.decided.misses, symbols.data | symbols.pilot_places
-    noise = state.decided.seen.variance
-    misses = misses * noise / (noise + (_HARMLESS * symbols.gap()) ** 2)
     misses = misses / (1 + state.sampled.hidden() / _SATURATION).view(-1, 1, 1, 1)
     tests = [
         excess(misses, places, (1, 2), _MARGIN).flatten(1).amax(1) / _MOST_MISS
