@@ -152,7 +152,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (grid, misframed, recordings)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--count", type=int, default=240, help="of links")
+    parser.add_argument("--count", type=int, default=220, help="of links")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--shared", type=Path, default=Path("../shared"), help="has the recordings")
     arguments = parser.parse_args()

@@ -32,7 +32,6 @@ _DECODER_LLR = 20.0  # decoders clip about here, and what they add is found by s
 # Over the noise. The response's error leaves about half as much in a clean slot.
 _LEAST_STREAM, _LARGE_ARRAY = 1.0, 128
 _SHOWN = 0.75  # of a stream before it is rejected; the fitted noise and the users take the rest
-_HONEST_STEP = 3.0  # the step in a subspace leaves less distortion that could pass for a stream
 
 
 class Bits(NamedTuple):
@@ -84,8 +83,7 @@ class RoundSchedule(NamedTuple):
         if not self.reject or FIRST_LEARNED not in self.rounds.numbers:  # much else is left then
             return bits
         found = self.rounds.leftover(given, bits.state)
-        most_hidden = SATURATED * (_HONEST_STEP if self.rounds.cavities.rank else 1)
-        clean = ~_is_clear(found, _SHOWN) | (bits.state.sampled.hidden() > most_hidden)
+        clean = ~_is_clear(found, _SHOWN) | (bits.state.sampled.hidden() > SATURATED)
         if clean.all():
             return bits
         rejected = self._replace(may_leave=False)._rejected
