@@ -177,16 +177,17 @@ class JointReceiver(BatchedSolver):
 
     def _job(self, may_sync: bool, *flags: bool) -> Job:
         like = self._like()
-        slot_bytes = (
-            _ENTRIES_PER_SAMPLE * self.rx_array.size * self.frame.length * like.element_size()
-        )
+        frame, size = self.frame, self.rx_array.size
+        rank = rank_for(frame, size)
+        matrices = frame.length + frame.num_symbols * size  # of the step in a subspace
+        entries = _ENTRIES_PER_SAMPLE * size * frame.length + 4 * rank**2 * matrices
+        slot_bytes = entries * like.element_size()
         if like.is_cpu:
             _checks.enough_memory("one slot", 2 * slot_bytes, "use fewer antennas or symbols")
         symbols = Constellation(self.frame)
         own = self.weights
         prior = own if isinstance(own, Prior) else NetworkPrior(own, self.segment, may_sync)
         tracker = Tracker(symbols, self.rx_array, prior, may_sync)
-        size = self.rx_array.size
         sampler = Sampler(symbols, self.adc, size)
         reject = self.reject_interference and not self.fixed_depth and size > 1
 
@@ -196,7 +197,7 @@ class JointReceiver(BatchedSolver):
             may_leave = not rank and not isinstance(self.adc, IdealADC)
             return RoundSchedule(rounds, reject, may_sync, may_leave)
 
-        schedules = schedule(0), schedule(rank_for(self.frame, size))
+        schedules = schedule(0), schedule(rank)
         return Job(partial(self._solve, *schedules), slot_bytes, _warn_of_misfit)
 
     def _solve(

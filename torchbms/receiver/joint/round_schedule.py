@@ -137,13 +137,13 @@ class RoundSchedule(NamedTuple):
             declined = is_earned((run.score - score - slack)[:, None])
             best = choose(~declined, rounds.result(run.latest), run.best)
             saturated = _exceeds(state, fixed[1])
-            return Run(
-                state, best, run.blank, score.maximum(run.score), declined, saturated
-            ), done | saturated
+            run = Run(state, best, run.blank, score.maximum(run.score), declined, saturated)
+            return run, done | saturated
 
         def result(run: Run) -> tuple[RoundState, Tensor]:
             lost = run.declined | ~run.latest.change.isfinite()
-            best = replace(run.best, iterations=run.latest.iterations)
+            judged = run.best.sampled._replace(likelihood=run.score.maximum(run.blank))
+            best = replace(run.best, iterations=run.latest.iterations, sampled=judged)
             return choose(~lost, rounds.result(run.latest), best), run.saturated
 
         saturated, blank = _exceeds(state, most_hidden), state.sampled.likelihood.detach()
