@@ -100,6 +100,16 @@ def test_a_length_of_whole_slots_does_not_hide_their_starts():
     check_result()
 
 
+def test_a_segment_of_slots_with_too_few_pilots_to_find_is_cut_from_its_start(capsys):
+    pilots = np.eye(100, 1)[None] + 0j
+    np.savez("frame.npz", pilots=pilots, data=pilots[0] == 0, fft_size=1, bits_per_symbol=2)
+    as_sigmf("a.sigmf-meta")
+    CODES[:, :350].swapaxes(0, 1).tofile("a.sigmf-data")
+    assert decode("a.sigmf-meta", "--bits 0") == 0
+    assert np.load("o.npz")["start"].tolist() == [0, 100, 200]
+    assert "back to back" in capsys.readouterr().err
+
+
 def test_noise_holds_no_slot(capsys, tmp_path):
     np.save("a.npy", randn(8, 9999).numpy())
     assert decode("a.npy", "--bits 0") == 2

@@ -26,6 +26,7 @@ from torchbms.receiver.sync.pilot_match import PilotMatch
 from torchbms.receiver.sync.slot_search import LEAST_NATS, find_slots
 
 _USUAL_POWER = 10.0  # over that of the noise, as a start where none is stated
+_LEAST_PILOTS = 24  # of a user, for a search to tell its slots from noise
 _OWN_OFFSETS = 0.06  # subcarrier spacings; users whose slots were cut may differ by this much
 
 
@@ -52,7 +53,8 @@ class SlotInput:
         if not self.slots:
             raise self.file.samples.error(
                 f"is no whole number of slots of {self.file.frame.length} samples, and no slot was "
-                "found in it; check the pilots, --fft-size and --cyclic-prefix"
+                "found in it; check the pilots, --fft-size and --cyclic-prefix. A search needs "
+                f"about {_LEAST_PILOTS} pilots of each user"
             )
         self.adc: ADC = self.check.adc if self.check else self.file.adc
         #: Whether the units of the samples only stand in for those of their noise.
@@ -128,8 +130,10 @@ def _located(file: SlotFile, swap_iq: bool) -> list[Slot]:
     slots = file.back_to_back()
     if not is_whole:  # slots that are too weak to find one by one may still show together
         nats = torch.tensor([match(slot[:, :]).nats for slot in slots[:64]])
-        if (nats.sum() - len(nats)) < LEAST_NATS:
+        too_few = frame.pilot_places.sum() < _LEAST_PILOTS * frame.num_users
+        if nats.sum() - len(nats) < LEAST_NATS and not (too_few and file.has_segments):
             return []
+        warnings.warn("found no single slot, and took them to lie back to back", stacklevel=2)
     least = _OWN_OFFSETS * (frame.num_users > 1)
     own = (match(slot[:, :]).offset for slot in slots)
     return [Slot(slot, x * (abs(x) > least)) for slot, x in zip(slots, own, strict=True)]

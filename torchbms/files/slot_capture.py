@@ -74,12 +74,14 @@ class SlotFile:
     Attributes:
         samples: Their variable.
         stretches: Its runs of samples without a gap. Each is one slot if the file marks them.
+        has_segments: Whether the format says where stretches begin, as SigMF does.
         antenna_snr_db: The variable, if there is one.
         sent_bits: Likewise.
     """
 
     samples: Variable
     stretches: list[Stretch]
+    has_segments: bool
     frame: Frame
     rx: Array
     adc: ADC
@@ -213,6 +215,7 @@ def open_slots(
     return SlotFile(
         samples=samples,
         stretches=[Stretch(streams, row, *span[:2]) for row in range(count) for span in spans],
+        has_segments=file.recording is not None,
         frame=frame,
         rx=rx,
         adc=adc,
