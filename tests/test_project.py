@@ -234,7 +234,7 @@ def test_examples_run_and_improve(command, tmp_path, monkeypatch, capsys):
     "name",
     sorted(
         {p.stem for p in (ROOT / "benchmarks").glob("*.py")}
-        - {"cases", "fault_kinds", "common", "paper"}
+        - {"cases", "fault_kinds", "common", "misframing", "paper", "random_links"}
     ),
 )
 def test_help_starts_no_benchmark(name, monkeypatch, capsys):

@@ -26,10 +26,10 @@ from torchbms.cli.slot_input import SlotInput
 from torchbms.files.checkpoint import load_pretrained
 from torchbms.files.output import ARRAY_SUFFIXES, check_output
 from torchbms.files.slot_capture import write_detection
-from torchbms.receiver.detection import Detection
 from torchbms.receiver.joint_receiver import JointReceiver, check_options
 from torchbms.receiver.nr.pusch import PUSCHReceiver
 from torchbms.receiver.nr.pusch_settings import pusch_transmitter
+from torchbms.receiver.slot_result import Detection
 from torchbms.solvers.remarks import MisfitWarning
 
 _CODE_OPTIONS = ("decoder_rounds", "num_bp_iterations")

@@ -3,6 +3,8 @@
 That is a leave-one-out score, so the fit cannot take for noise what the unknowns have absorbed.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
@@ -22,6 +24,9 @@ _LEAST_TIMES = 8  # on each side. The weight of a single time would follow its o
 _CHANCE = 9.0
 _RANGE = (1e-4, 1e6)
 
+#: `fitted_noise` for one ADC.
+NoiseFit = Callable[[Likelihood, Tensor, Tensor, Tensor], Tensor]
+
 
 def variance_step(
     terms: Likelihood, variance: Tensor, dims: tuple[int, ...], weights: Tensor | float = 1.0
@@ -39,10 +44,13 @@ def variance_step(
     return ratio.log() * total / (2 * precision), precision
 
 
-def fitted_noise(terms: Likelihood, variance: Tensor, noise: Tensor, unsure: Tensor) -> Tensor:
+def fitted_noise(
+    terms: Likelihood, variance: Tensor, noise: Tensor, unsure: Tensor, has_unit: bool
+) -> Tensor:
     """A better `noise` `[B, M]`, from readings `[B, S, M, F, 2]` of this white `variance`.
 
-    `unsure` is the variance of their cavity, `[B, S, M]`.
+    `unsure` is the variance of their cavity, `[B, S, M]`. Signs have no unit, so for them the
+    start of 1 states nothing.
     """
     share = (noise[:, None] / (noise[:, None] + unsure)).mean(2)[:, None]
     reach = _LEAST_TIMES // terms.score.shape[3]
@@ -54,7 +62,8 @@ def fitted_noise(terms: Likelihood, variance: Tensor, noise: Tensor, unsure: Ten
     shared = (step * precision).sum(1, keepdim=True) / total
     levels = levels + shared + _limited(step - shared, _LONGEST_APART)
     common = (levels * precision).sum(1, keepdim=True) / total
-    levels = _beyond_chance(common, total) + _beyond_chance(levels - common, precision)
+    apart = _beyond_chance(levels - common, precision)
+    levels = apart + (_beyond_chance(common, total) if has_unit else common)
     return levels.exp().clamp(*_RANGE)
 
 

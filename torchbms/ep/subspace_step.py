@@ -14,7 +14,7 @@ from torchbms._linalg import hermitian, inverse
 from torchbms._tensors import as_complex, as_real
 from torchbms.ep.adc_step import Observed
 from torchbms.ep.messages import Message
-from torchbms.ep.noise_fit import fitted_noise
+from torchbms.ep.noise_fit import NoiseFit
 
 _KAPPA = 0.7
 _FIRST_STEPS, _LATER_STEPS = 5, 2  # from no sites, and from those of the last round
@@ -82,12 +82,12 @@ class Gleaned(NamedTuple):
     sites: Sites | None
 
 
-def white_step(observed: Observed, cavity: Message, noise: Tensor, fit: bool) -> Gleaned:
+def white_step(observed: Observed, cavity: Message, noise: Tensor, fit: NoiseFit | None) -> Gleaned:
     """For a cavity `[B, S, M, F]` with a white variance `[B, S, M]`. It may `fit` the noise."""
     white, none = cavity.variance, Subspace.none(cavity.mean)
-    if fit:
+    if fit is not None:
         total = _per_reading(noise[:, None] + white)
-        fitted = fitted_noise(observed.likelihood(cavity.mean, total.sqrt()), total, noise, white)
+        fitted = fit(observed.likelihood(cavity.mean, total.sqrt()), total, noise, white)
         white, noise = white * (fitted / noise)[:, None], fitted
     value, score, curvature = observed.likelihood(
         cavity.mean, _per_reading(noise[:, None] + white).sqrt()
@@ -98,7 +98,12 @@ def white_step(observed: Observed, cavity: Message, noise: Tensor, fit: bool) ->
 
 
 def subspace_step(
-    observed: Observed, cavity: Message, subspace: Subspace, noise: Tensor, sites: Sites | None
+    observed: Observed,
+    cavity: Message,
+    subspace: Subspace,
+    noise: Tensor,
+    sites: Sites | None,
+    fit: NoiseFit,
 ) -> Gleaned:
     """The same with a `subspace` beside the white variance.
 
@@ -124,7 +129,7 @@ def subspace_step(
         shift = posterior.shift.lerp((score + curvature * mean) / kept, _KAPPA)
         if number:
             unsure = white + _by_chain(variance).mean((3, 4))
-            fitted = fitted_noise(terms, total, noise, unsure)
+            fitted = fit(terms, total, noise, unsure)
             white, noise = white * (fitted / noise)[:, None], fitted
         posterior = times.posterior(precision, shift, widening)
 

@@ -32,9 +32,9 @@ from torchbms.files.variables import FileError, Variable
 from torchbms.physics.adc import ADC
 from torchbms.physics.frame import Frame
 from torchbms.physics.geometry import Array
-from torchbms.receiver.detection import Detection
 from torchbms.receiver.nr.pusch import pusch_frame
 from torchbms.receiver.nr.pusch_settings import Settings, pusch_transmitter
+from torchbms.receiver.slot_result import Detection
 
 SLOTS_VERSION, DETECTION_VERSION = 3, 2
 #: Those of a `Detection` that are saved only on request.

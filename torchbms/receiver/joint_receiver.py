@@ -22,14 +22,14 @@ from torchbms.priors.constellation import Constellation
 from torchbms.priors.plug_and_play import PlugAndPlay
 from torchbms.priors.prior import Prior
 from torchbms.priors.user_prior import AnyDenoiser, UserPrior
-from torchbms.receiver.detection import Detection as Detection
-from torchbms.receiver.detection import detection
 from torchbms.receiver.joint.cavity import Cavities, rank_for
 from torchbms.receiver.joint.learned_prior import NetworkPrior, Segment
 from torchbms.receiver.joint.round_schedule import CERTAIN, Bits, Decoder, RoundSchedule
 from torchbms.receiver.joint.rounds import FIRST_LEARNED, Rounds
 from torchbms.receiver.joint.sampling import Given, Sampler
 from torchbms.receiver.joint.tracking import Tracker
+from torchbms.receiver.slot_result import Detection as Detection
+from torchbms.receiver.slot_result import detection
 from torchbms.solvers.base import Estimator
 from torchbms.solvers.call import BatchedSolver, Job
 from torchbms.solvers.remarks import warn

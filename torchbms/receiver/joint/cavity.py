@@ -145,8 +145,12 @@ class Cavities:
         covariance = hermitian(inverse(precision - fitted) @ fitted @ noise)
         return Subspace(directions, covariance), unknowns
 
+    @torch.no_grad()
     def _strongest(self, own: Whitener, response: Response, interferers: Interferers) -> Tensor:
-        """An orthonormal basis `[B, M, rank]` for the scaled chains. All users count alike."""
+        """An orthonormal basis `[B, M, rank]` for the scaled chains. All users count alike.
+
+        It has no gradient, as that of its weakest directions has no bound.
+        """
         count, size = own.scale.shape
         if self.rank == size:
             return torch.eye(size, device=own.basis.device).to(own.basis).expand(count, -1, -1)

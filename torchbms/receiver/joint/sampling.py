@@ -1,6 +1,7 @@
 """The ADC's side of the joint receiver: from a cavity about a slot to its pseudo-samples."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from torchbms._linalg import inverse
 from torchbms._tensors import phasor, power
 from torchbms.ep.adc_step import InUnits, Observed, Readings
 from torchbms.ep.messages import Message, along
-from torchbms.ep.noise_fit import variance_step
+from torchbms.ep.noise_fit import fitted_noise, variance_step
 from torchbms.ep.subspace_step import Gleaned, Sites, Subspace, subspace_step, white_step
 from torchbms.physics.adc import ADC, ROOT2
 from torchbms.priors.constellation import Constellation
@@ -75,6 +76,7 @@ class Sampler:
     def __init__(self, symbols: Constellation, adc: ADC, num_chains: int) -> None:
         self.frame, self.adc, self.load = symbols.frame, adc, symbols.load
         self.num_chains, self.mean_load = num_chains, self.load.sum(1).mean()
+        self.fit = partial(fitted_noise, has_unit=not adc.blind_to_power)
 
     def given(
         self, signs: Tensor, amplitude: Tensor | None, channel: Tensor | None, offset: Tensor | None
@@ -108,10 +110,12 @@ class Sampler:
             self._zeros(given.unit, self.frame.num_symbols),
             given.variance @ self.load.mT,
         )
-        signal = signal * (1 - added / signal.amax(1, keepdim=True)).clamp(min=1 - _NOISE_SHARES[1])
+        signal = signal * (1 - added / (signal.amax(1, keepdim=True) + 1e-30)).clamp(
+            min=1 - _NOISE_SHARES[1]
+        )
         cavity = Message(mean, signal[..., None].expand(mean.shape[:3]))
         noise = torch.ones_like(cavity.variance[:, 0]) + added
-        found = white_step(given.windows, cavity, noise, fit=False)
+        found = white_step(given.windows, cavity, noise, None)
         return cavity, self._pseudo_samples(given, cavity, found)
 
     def sampled(self, given: Given, cavity: Message, subspace: Subspace, last: Sampled) -> Sampled:
@@ -119,9 +123,9 @@ class Sampler:
         if given.offset is not None:
             cavity = cavity._replace(mean=cavity.mean * self.carrier(given.offset))
         if subspace.directions.shape[2]:
-            found = subspace_step(given.windows, cavity, subspace, last.noise, last.sites)
+            found = subspace_step(given.windows, cavity, subspace, last.noise, last.sites, self.fit)
         else:
-            found = white_step(given.windows, cavity, last.noise, fit=True)
+            found = white_step(given.windows, cavity, last.noise, self.fit)
         return self._pseudo_samples(given, cavity, found)
 
     def carrier(self, offset: Tensor) -> Tensor:
