@@ -32,7 +32,7 @@ def test_without_an_adc_the_step_in_a_subspace_is_the_dense_gaussian_one(monkeyp
     subspace = Subspace(randn(1, 5, 2, seed=2), root @ root.mH + torch.eye(2))
     cavity = Message(randn(1, 2, 5, 3, seed=3), 0.5 * torch.ones(1, 2, 5).double())
     observed = Readings(adc, adc.read(samples))
-    found = subspace_step(observed, cavity, subspace, torch.ones(1, 5).double(), None, None)
+    found = subspace_step(observed, cavity, subspace, torch.ones(1, 5).double(), None)
     directions = subspace.directions
     total = directions @ subspace.covariance @ directions.mH + 1.5 * torch.eye(5)
     score = torch.linalg.solve(total, 2**0.5 * samples - cavity.mean)

@@ -45,12 +45,12 @@ def variance_step(
 
 
 def fitted_noise(
-    terms: Likelihood, variance: Tensor, noise: Tensor, unsure: Tensor, has_unit: bool
+    terms: Likelihood, variance: Tensor, noise: Tensor, unsure: Tensor, hold: bool = True
 ) -> Tensor:
     """A better `noise` `[B, M]`, from readings `[B, S, M, F, 2]` of this white `variance`.
 
-    `unsure` is the variance of their cavity, `[B, S, M]`. Signs have no unit, so for them the
-    start of 1 states nothing.
+    `unsure` is the variance of their cavity, `[B, S, M]`. With `hold`, the level of all chains
+    leaves its start only for a clear reason.
     """
     share = (noise[:, None] / (noise[:, None] + unsure)).mean(2)[:, None]
     reach = _LEAST_TIMES // terms.score.shape[3]
@@ -63,7 +63,7 @@ def fitted_noise(
     levels = levels + shared + _limited(step - shared, _LONGEST_APART)
     common = (levels * precision).sum(1, keepdim=True) / total
     apart = _beyond_chance(levels - common, precision)
-    levels = apart + (_beyond_chance(common, total) if has_unit else common)
+    levels = apart + (_beyond_chance(common, total) if hold else common)
     return levels.exp().clamp(*_RANGE)
 
 

@@ -14,7 +14,7 @@ from torchbms._linalg import hermitian, inverse
 from torchbms._tensors import as_complex, as_real
 from torchbms.ep.adc_step import Observed
 from torchbms.ep.messages import Message
-from torchbms.ep.noise_fit import NoiseFit
+from torchbms.ep.noise_fit import NoiseFit, fitted_noise
 
 _KAPPA = 0.7
 _FIRST_STEPS, _LATER_STEPS = 5, 2  # from no sites, and from those of the last round
@@ -98,12 +98,7 @@ def white_step(observed: Observed, cavity: Message, noise: Tensor, fit: NoiseFit
 
 
 def subspace_step(
-    observed: Observed,
-    cavity: Message,
-    subspace: Subspace,
-    noise: Tensor,
-    sites: Sites | None,
-    fit: NoiseFit,
+    observed: Observed, cavity: Message, subspace: Subspace, noise: Tensor, sites: Sites | None
 ) -> Gleaned:
     """The same with a `subspace` beside the white variance.
 
@@ -129,7 +124,7 @@ def subspace_step(
         shift = posterior.shift.lerp((score + curvature * mean) / kept, _KAPPA)
         if number:
             unsure = white + _by_chain(variance).mean((3, 4))
-            fitted = fit(terms, total, noise, unsure)
+            fitted = fitted_noise(terms, total, noise, unsure)
             white, noise = white * (fitted / noise)[:, None], fitted
         posterior = times.posterior(precision, shift, widening)
 

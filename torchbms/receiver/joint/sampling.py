@@ -76,7 +76,6 @@ class Sampler:
     def __init__(self, symbols: Constellation, adc: ADC, num_chains: int) -> None:
         self.frame, self.adc, self.load = symbols.frame, adc, symbols.load
         self.num_chains, self.mean_load = num_chains, self.load.sum(1).mean()
-        self.fit = partial(fitted_noise, has_unit=not adc.blind_to_power)
 
     def given(
         self, signs: Tensor, amplitude: Tensor | None, channel: Tensor | None, offset: Tensor | None
@@ -123,9 +122,11 @@ class Sampler:
         if given.offset is not None:
             cavity = cavity._replace(mean=cavity.mean * self.carrier(given.offset))
         if subspace.directions.shape[2]:
-            found = subspace_step(given.windows, cavity, subspace, last.noise, last.sites, self.fit)
+            found = subspace_step(given.windows, cavity, subspace, last.noise, last.sites)
         else:
-            found = white_step(given.windows, cavity, last.noise, self.fit)
+            # Signs have no unit. Near the noise, their fit is what shrinks an overfitted response.
+            fit = partial(fitted_noise, hold=not self.adc.blind_to_power)
+            found = white_step(given.windows, cavity, last.noise, fit)
         return self._pseudo_samples(given, cavity, found)
 
     def carrier(self, offset: Tensor) -> Tensor:
