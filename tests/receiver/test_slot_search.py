@@ -10,6 +10,7 @@ import torchbms as tb
 from tests.receiver.slots import comb_frame, information, paths, send
 from tests.support import randn
 from torchbms.receiver import Frame, JointReceiver, check_slots, find_slots
+from torchbms.receiver.sync.pilot_match import PilotMatch
 
 FRAME = comb_frame(2, 14, 48, 64, 2, cyclic_prefix=8)
 ARRAY = tb.ULA(8)
@@ -128,3 +129,10 @@ def test_swapped_parts_and_lost_samples_are_named():
     assert check_slots(FRAME, 1j * signs.conj()).swap_iq
     lost = torch.cat([signs[..., :400], signs[..., 420:], signs[..., :20]], 2)
     assert "lost samples" in check_slots(FRAME, lost).notes[0]
+
+
+def test_a_slot_that_hardly_shows_gets_no_carrier_offset():
+    pilots = randn(4, 14, 24).sgn().cfloat() * (randn(14, 24, seed=1).real > 0.8)
+    frame = Frame(pilots, pilots[0] == 0, fft_size=32, bits_per_symbol=2, cyclic_prefix=2)
+    match, noise = PilotMatch(frame), randn(200, 4, frame.length).cfloat()
+    assert sum(match(slot).offset != 0 for slot in noise) <= 3

@@ -20,7 +20,7 @@ _MOST_OFFSET, _COARSE_STEP = 0.5, 1 / 12  # in subcarrier spacings
 _USUAL_DELAY = 1 / 16  # of a symbol, where the frame states no longer prefix
 _LEAST_MARGIN = 4
 _PREFIX_NATS = 5.0  # the prefixes say where symbols start, which leaves fewer places to try
-_OFFSET_NATS = 6.0  # by which an offset must beat none
+_OFFSET_NATS = 6.0  # by which an offset must beat none, and the slot with it must beat noise
 
 
 class Match(NamedTuple):
@@ -116,11 +116,12 @@ class PilotMatch:
         own, choices = of_pilots.max(1)
         nats = float((own - math.log(len(total) * len(self.widths))).clamp(min=0).sum())
         aligned, users = float(of_prefixes[best]), torch.arange(len(own))
+        lead = min(top - float(total[len(total) // 2]), nats + aligned)
         return Match(
             nats + min(_PREFIX_NATS, aligned / 3) * (nats > 0),
             nats + aligned,
             self._shift((profiles[users, choices] * (own > own.max() / 10)[:, None]).sum(0)),
-            offset * (top > float(total[len(total) // 2]) + _OFFSET_NATS),
+            offset * (lead > _OFFSET_NATS),
         )
 
     def drift(self, samples: Tensor) -> Tensor:
