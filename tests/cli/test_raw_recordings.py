@@ -1,6 +1,7 @@
 """decode on recordings as they come from a radio."""
 
 import json
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -13,6 +14,7 @@ from tests.receiver.test_slot_search import FRAME, recorded
 from tests.support import SAMPLES, randn
 from torchbms.cli import main
 from torchbms.files import stream
+from torchbms.files.slot_capture import read_slots
 from torchbms.files.variables import Variable
 
 RAW, BITS, STARTS = recorded(FRAME, [500, 0, 9000], offset=0.31, snr_db=12.0)
@@ -142,3 +144,20 @@ def test_version_2_detections():
     assert stored["detection_version"] == 2
     for key in stored:
         assert (fresh[key].shape, fresh[key].dtype) == (stored[key].shape, stored[key].dtype)
+
+
+def test_read_slots_refuses_a_recording_that_is_no_whole_number_of_slots():
+    np.save("a.npy", tb.OneBitADC()(RAW).numpy())
+    with pytest.raises(ValueError, match="no whole number of slots"):
+        read_slots(Path("a.npy"), frame_path=Path("frame.npz"))
+
+
+def test_sent_bits_that_fit_no_slots_are_refused_unless_the_slots_were_searched(capsys):
+    signs, wrong = tb.OneBitADC()(RAW), BITS.flatten()[1:].numpy()
+    cut = torch.stack([signs[:, start : start + FRAME.length] for start in STARTS])
+    np.savez("cut.npz", signs=cut.numpy(), sent_bits=wrong)
+    assert decode("cut.npz") == 2
+    assert "is not [3, users, bits]" in capsys.readouterr().err
+    np.savez("raw.npz", signs=signs.numpy(), sent_bits=wrong)
+    assert decode("raw.npz") == 0
+    assert f"No BER: the file has {wrong.size} sent bits" in capsys.readouterr().out

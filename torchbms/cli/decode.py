@@ -122,11 +122,11 @@ def _to_keep(found: Detection, source: SlotInput, scale: Tensor, shown: int | No
     response, symbols, noise = found.response, found.symbols, found.noise_power
     assert symbols is not None
     assert noise is not None
-    if source.guessed_units:  # the response is in those of the noise
-        response = response * noise.mean(1).rsqrt().view(-1, 1, 1, 1, 1)
     if shown is not None:
         spread = torch.linspace(0, symbols.shape[2] - 1, min(shown, symbols.shape[2])).long()
         response, symbols = response[:, :0].clone(), symbols[:, :, spread]
+    if source.guessed_units:  # the response is in those of the noise
+        response = response * noise.mean(1).rsqrt().view(-1, 1, 1, 1, 1)
     if not source.adc.blind_to_power:
         noise = noise / scale[:, None] ** 2
     return dataclasses.replace(found, response=response, symbols=symbols, noise_power=noise)
@@ -161,7 +161,7 @@ def _decoder(
 def _report(source: SlotInput, found: Detection, bits: Tensor, passed: Tensor | None) -> None:
     file, sinr_db, check = source.file, found.sinr_db.median(0).values, source.check
     print(f"{len(bits)} slots on {file.rx.size} antennas: {file.frame.extra_repr()}")
-    if [slot.stretch.first for slot in source.slots] != [s.first for s in file.back_to_back()]:
+    if source.was_searched:
         starts = [str(slot.stretch.first) for slot in source.slots]
         print("They start at the samples", *starts[:8], *["..."] * (len(starts) > 8))
     if any(slot.offset for slot in source.slots):
@@ -174,8 +174,10 @@ def _report(source: SlotInput, found: Detection, bits: Tensor, passed: Tensor | 
         )
     if passed is not None:
         print(f"{int(passed.sum())} of {passed.numel()} blocks pass their CRC")
-    if (sent := file.bits(len(bits))) is not None and sent.numel() == bits.numel():
-        print(f"BER: {(bits.flatten(1) != sent).float().mean():.2e}")
+    if (sent := source.sent_bits) is not None and sent.numel() == bits.numel():
+        print(f"BER: {(bits.flatten(1) != sent.view(len(bits), -1)).float().mean():.2e}")
+    elif sent is not None:
+        print(f"No BER: the file has {sent.numel()} sent bits, and {bits.numel()} were decoded")
     if (check and check.names_a_misfit) or (passed is not None and passed.all()):
         return
     if (sinr_db < _LEAST_SINR_DB).all() and (passed is None or not passed.any()):

@@ -56,6 +56,10 @@ class SlotInput:
                 "found in it; check the pilots, --fft-size and --cyclic-prefix. A search needs "
                 f"about {_LEAST_PILOTS} pilots of each user"
             )
+        starts = [slot.stretch.first for slot in self.slots]
+        self.was_searched = starts != [slot.first for slot in self.file.back_to_back()]
+        #: A search may find more or fewer slots than the file has bits for.
+        self.sent_bits = self.file.bits(1 if self.was_searched else len(self.slots))
         self.adc: ADC = self.check.adc if self.check else self.file.adc
         #: Whether the units of the samples only stand in for those of their noise.
         self.guessed_units = lacks_input_power(options)
@@ -75,9 +79,7 @@ class SlotInput:
         if not self.is_raw:
             return samples, torch.ones(len(samples))
         samples = self._centred(samples)
-        level = (
-            power(samples.to(torch.complex128)).mean((1, 2)) / self.power
-        )  # as a gain control sets it
+        level = power(samples.to(torch.complex128)).mean((1, 2)) / self.power  # a gain control
         if self.noise is not None and isinstance(self.quantiser, IdealADC):
             level = torch.full_like(level, self.noise)
         scale = torch.where(level > 0, level, 1).rsqrt().float()

@@ -104,10 +104,12 @@ class SlotFile:
         return _per_slot(self.antenna_snr_db, count)
 
     def bits(self, count: int) -> Tensor | None:
-        """Those that were sent, `[count, U n]`, if the file has them for so many slots."""
-        if self.sent_bits is None or math.prod(self.sent_bits.shape) % count:
+        """Those that were sent in so many slots, `[count, U n]`, if the file has them."""
+        if (variable := self.sent_bits) is None:
             return None
-        return torch.tensor(self.sent_bits.load().reshape(count, -1) != 0)
+        if math.prod(variable.shape) % count:
+            raise variable.error(f"of shape {list(variable.shape)} is not [{count}, users, bits]")
+        return torch.tensor(variable.load().reshape(count, -1) != 0)
 
 
 def write_slots(path: Path, capture: SlotCapture) -> None:
@@ -140,6 +142,11 @@ def read_slots(path: Path, **options: Any) -> SlotCapture:
     file = open_slots(path, **options)
     slots = file.back_to_back()
     if left := sum(stretch.length % file.frame.length for stretch in file.stretches):
+        if not file.has_segments:
+            raise file.samples.error(
+                f"is no whole number of slots of {file.frame.length} samples; check the FFT size "
+                "and the cyclic prefix. In a raw recording, find_slots looks for them"
+            )
         warnings.warn(f"left out {left} samples at the ends of segments", stacklevel=2)
     return SlotCapture(
         signs=torch.stack([slot[:, :] for slot in slots]),
@@ -166,7 +173,7 @@ def open_slots(
     iq_axis: int | None = None,
     any_step: bool = False,
 ) -> SlotFile:
-    """Open a capture of slots or a raw recording; docs/receiver.md lists its variables.
+    """Open a capture of slots or a raw recording; docs/recordings.md lists its variables.
 
     Args:
         path: Any file that `estimate` opens.
