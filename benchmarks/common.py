@@ -1,12 +1,14 @@
 """What the benchmarks share."""
 
 import csv
+import math
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 import torchbms as tb
 from torchbms.physics.adc import ADC
@@ -28,6 +30,11 @@ def draw(
     paths = tb.random_paths(operator, num_paths, count, generator=generator)
     channel = operator.channel(paths)
     return paths, channel, tb.observe(operator, channel, snr_db, adc=adc, generator=generator)
+
+
+def information(llrs: Tensor, bits: Tensor) -> Tensor:
+    """The bits per bit of each block, for a decoder that believes the LLRs."""
+    return 1 - softplus(llrs * (1 - 2 * bits)).mean(-1) / math.log(2)
 
 
 def best_times(

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import io
-import math
 import multiprocessing
 import random
 import sys
@@ -16,11 +15,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from common import heading, row
+from common import heading, information, row
 from misframing import FAULTS
 from random_links import Link, draw_link, linear_ber
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from torchbms.cli import main
 from torchbms.files.slot_capture import SlotCapture, write_slots
@@ -40,9 +38,9 @@ LIMITS = {
 _USABLE = 0.1  # bit per bit; below it a file holds nothing to decode
 
 
-def information(llrs: Tensor, link: Link) -> float:
-    """The bits per bit for a decoder that believes the LLRs."""
-    return 1 - float(softplus(llrs.clamp(-100, 100) * (1 - 2 * link.bits)).mean()) / math.log(2)
+def kept(llrs: Tensor, link: Link) -> float:
+    """The mean bits per bit of a link."""
+    return float(information(llrs.clamp(-100, 100), link.bits).mean())
 
 
 def detected(link: Link, told: bool = False, **options: Any) -> Tensor:
@@ -57,7 +55,7 @@ def measured(index: int) -> tuple[str, list[float]]:
     """A link, and its values for `LIMITS`."""
     link = draw_link(SEED, index, slots=3)
     llrs = detected(link)
-    own, ber = information(llrs, link), float(((llrs > 0) != link.bits).float().mean())
+    own, ber = kept(llrs, link), float(((llrs > 0) != link.bits).float().mean())
     others = (
         detected(link, told=True),
         detected(link._replace(adc_bits=link.adc_bits + 1)),
@@ -65,9 +63,9 @@ def measured(index: int) -> tuple[str, list[float]]:
     )
     return str(link), [
         ber - 1.1 * linear_ber(link, link.observe()[0]),
-        max(information(scale * llrs, link) for scale in SCALES) - own,
-        *(own - information(each, link) for each in others),
-        information(detected(link, num_rounds=3), link) - own,
+        max(kept(scale * llrs, link) for scale in SCALES) - own,
+        *(own - kept(each, link) for each in others),
+        kept(detected(link, num_rounds=3), link) - own,
     ]
 
 
@@ -93,7 +91,7 @@ def notes_on(index: int) -> tuple[str, str, bool, bool] | None:
     """A link and a fault, and whether it draws a note without and with the fault."""
     link, fault = draw_link(SEED + 1, index, slots=3), FAULTS[index % len(FAULTS)]
     (samples, adc), said = link.observe(), []
-    if information(detected(link), link) < _USABLE:
+    if kept(detected(link), link) < _USABLE:
         return None
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.resetwarnings()

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from functools import partial
 
 import torch
-from common import best_times, decibels, heading, row
+from common import best_times, decibels, heading, information, row
 from torch import Tensor
-from torch.nn.functional import pad, softplus
+from torch.nn.functional import pad
 
 import torchbms as tb
 from torchbms.physics.simulation import seeded
@@ -18,11 +18,6 @@ from torchbms.receiver.uplink import SCENARIOS
 
 SEED = 2027
 NEAR_TARGET = {"light": -5.5, "moving": -5.0, "loaded": 4.0}
-
-
-def information(llrs: Tensor, bits: Tensor) -> Tensor:
-    """The bits per bit of each block, for a decoder that believes the LLRs."""
-    return 1 - softplus(llrs * (1 - 2 * bits)).mean(-1) / math.log(2)
 
 
 def after_pilots(pilots: Tensor, num_data: int, fft_size: int, bits_per_symbol: int) -> Frame:

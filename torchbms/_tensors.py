@@ -30,6 +30,11 @@ def as_complex(pairs: Tensor) -> Tensor:
     return torch.view_as_complex(pairs.contiguous())
 
 
+def swapped_iq(z: Tensor) -> Tensor:
+    """With real and imaginary parts exchanged."""
+    return torch.complex(z.imag, z.real)
+
+
 def power(z: Tensor) -> Tensor:
     """|z|², at half the cost of `abs` and with a gradient at zero."""
     return torch.add(*as_real(z).square().unbind(-1))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbms import _checks
-from torchbms._tensors import as_complex, as_real, power
+from torchbms._tensors import as_real, power, swapped_iq
 from torchbms.cli.options import add_hardware, front_end, whole
 from torchbms.diagnostics.hardware.hardware_check import HardwareCheck, check_hardware
 from torchbms.diagnostics.hardware.noise_level import input_power, noise_power
@@ -82,7 +82,7 @@ def read(options: argparse.Namespace) -> Capture:
     )
     operator, signs, snr_db = capture.operator, capture.signs, capture.snr_db
     if options.swap_iq:
-        signs = as_complex(as_real(signs).flip(-1))
+        signs = swapped_iq(signs)
     if options.conjugate_pilots:
         operator = operator.with_pilots(operator.pilots.conj())
     if isinstance(options.snr_db, float):

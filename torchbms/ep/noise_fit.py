@@ -3,13 +3,12 @@
 That is a leave-one-out score, so the fit cannot take for noise what the unknowns have absorbed.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torchbms._tensors import as_real
+from torchbms.ep.adc_step import Observed
 from torchbms.ep.messages import along
 from torchbms.physics.probit import Likelihood
 
@@ -23,9 +22,6 @@ _LEAST_TIMES = 8  # on each side. The weight of a single time would follow its o
 # that of the others.
 _CHANCE = 9.0
 _RANGE = (1e-4, 1e6)
-
-#: `fitted_noise` for one ADC.
-NoiseFit = Callable[[Likelihood, Tensor, Tensor, Tensor], Tensor]
 
 
 def variance_step(
@@ -42,6 +38,15 @@ def variance_step(
     precision = precision + _LEAST_PRECISION
     ratio = ((squares * weights).sum(dims) + 1) / total
     return ratio.log() * total / (2 * precision), precision
+
+
+def input_variance(observed: Observed, mean: Tensor, guess: Tensor, num_steps: int) -> Tensor:
+    """The likeliest variance `[B]` of a Gaussian input with this `mean`, from a `guess`."""
+    for _ in range(num_steps):
+        variance, dims = along(guess, as_real(mean)), tuple(range(1, mean.ndim + 1))
+        step, _ = variance_step(observed.likelihood(mean, variance.sqrt()), variance, dims)
+        guess = guess * step.clamp(-12, 30).exp()
+    return guess
 
 
 def fitted_noise(

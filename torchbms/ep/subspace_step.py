@@ -14,7 +14,7 @@ from torchbms._linalg import hermitian, inverse
 from torchbms._tensors import as_complex, as_real
 from torchbms.ep.adc_step import Observed
 from torchbms.ep.messages import Message
-from torchbms.ep.noise_fit import NoiseFit, fitted_noise
+from torchbms.ep.noise_fit import fitted_noise
 
 _KAPPA = 0.7
 _FIRST_STEPS, _LATER_STEPS = 5, 2  # from no sites, and from those of the last round
@@ -82,13 +82,18 @@ class Gleaned(NamedTuple):
     sites: Sites | None
 
 
-def white_step(observed: Observed, cavity: Message, noise: Tensor, fit: NoiseFit | None) -> Gleaned:
-    """For a cavity `[B, S, M, F]` with a white variance `[B, S, M]`. It may `fit` the noise."""
+def refitted(
+    observed: Observed, cavity: Message, noise: Tensor, hold: bool
+) -> tuple[Message, Tensor]:
+    """A white cavity and the noise after one `fitted_noise`, which scales both alike."""
+    white, total = cavity.variance, _per_reading(noise[:, None] + cavity.variance)
+    fitted = fitted_noise(observed.likelihood(cavity.mean, total.sqrt()), total, noise, white, hold)
+    return cavity._replace(variance=white * (fitted / noise)[:, None]), fitted
+
+
+def white_step(observed: Observed, cavity: Message, noise: Tensor) -> Gleaned:
+    """For a cavity `[B, S, M, F]` with a white variance `[B, S, M]`."""
     white, none = cavity.variance, Subspace.none(cavity.mean)
-    if fit is not None:
-        total = _per_reading(noise[:, None] + white)
-        fitted = fit(observed.likelihood(cavity.mean, total.sqrt()), total, noise, white)
-        white, noise = white * (fitted / noise)[:, None], fitted
     value, score, curvature = observed.likelihood(
         cavity.mean, _per_reading(noise[:, None] + white).sqrt()
     )
@@ -100,14 +105,14 @@ def white_step(observed: Observed, cavity: Message, noise: Tensor, fit: NoiseFit
 def subspace_step(
     observed: Observed, cavity: Message, subspace: Subspace, noise: Tensor, sites: Sites | None
 ) -> Gleaned:
-    """The same with a `subspace` beside the white variance.
+    """The same with a `subspace` beside the white variance. It fits the noise as it goes.
 
     With the `sites` of an earlier step, it also widens the subspace where the readings ask for it.
     """
     centre, white = _by_time(as_real(cavity.mean)), cavity.variance
     precision, shift = sites or (torch.zeros_like(centre),) * 2
     times, steps = _Times(subspace), _LATER_STEPS if sites else _FIRST_STEPS
-    posterior, widening = times.posterior(precision, shift - precision * centre), None
+    posterior = times.posterior(precision, shift - precision * centre)
     for number in range(steps):
         if sites is not None:
             widening = times.widening(posterior)
@@ -126,7 +131,7 @@ def subspace_step(
             unsure = white + _by_chain(variance).mean((3, 4))
             fitted = fitted_noise(terms, total, noise, unsure)
             white, noise = white * (fitted / noise)[:, None], fitted
-        posterior = times.posterior(precision, shift, widening)
+        posterior = times.posterior(precision, shift, posterior.widening)
 
     precision, shift, kept = posterior.precision, posterior.shift, posterior.kept()
     subspace = subspace._replace(covariance=subspace.covariance * posterior.widening)

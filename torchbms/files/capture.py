@@ -134,7 +134,7 @@ def read_capture(
             raise samples.error(
                 "is a recording, which needs the pilots' length; give --pilot-length"
             )
-        values = file.recording.cut(samples, values, pilot_length, notes, repeated=False)
+        values = file.recording.cut(samples, values, pilot_length, notes)
 
     arrays = stored_hardware(file, values.shape, ours, notes) | dict(system or {})
     band = wideband_options(arrays)

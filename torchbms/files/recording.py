@@ -35,17 +35,16 @@ class Recording(NamedTuple):
         return starts
 
     def cut(
-        self, samples: Variable, values: np.ndarray, length: int, notes: list[str], repeated: bool
+        self, samples: Variable, values: np.ndarray, length: int, notes: list[str]
     ) -> np.ndarray:
         """`[M, time]` as `[K, M, length]`.
 
-        Annotations say where captures start. Otherwise segments do: equal ones hold one each,
-        unless captures are `repeated`.
+        Annotations say where captures start. Otherwise segments do: equal ones hold one each.
         """
         starts = self.annotated(values.shape[1], length, notes)
         if not starts:
             self.check_length(samples, length)
-            starts = self._starts(length, repeated)
+            starts = self._starts(length)
             if left := sum(segment.length for segment in self.segments) - len(starts) * length:
                 notes.append(
                     f"left out {left} samples at the ends of segments; annotations of {length} "
@@ -61,10 +60,10 @@ class Recording(NamedTuple):
                 "pilots or the frame"
             )
 
-    def _starts(self, length: int, repeated: bool) -> list[int]:
+    def _starts(self, length: int) -> list[int]:
         lengths = [segment.length for segment in self.segments]
         uneven_runs = len(set(lengths)) > 1 and not any(n % length for n in lengths)
-        most = None if repeated or uneven_runs or len(lengths) == 1 else 1
+        most = None if uneven_runs or len(lengths) == 1 else 1
         return [
             start
             for first, count, _ in self.segments

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbms._tensors import swapped_iq
 from torchbms.files.axes import Reading
 from torchbms.files.iq import complex_values, iq_axis_of, note_iq_axis
 from torchbms.files.variables import Variable
@@ -95,4 +96,4 @@ class Stretch:
     def __getitem__(self, index: tuple[slice, slice]) -> Tensor:
         start, stop, _ = index[1].indices(self.length)
         part = self.streams.read(self.row, self.first + start, self.first + stop)[index[0]]
-        return torch.complex(part.imag, part.real) if self.swap_iq else part
+        return swapped_iq(part) if self.swap_iq else part

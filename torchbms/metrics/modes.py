@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbms._linalg import hermitian
 from torchbms._tensors import power
 
 # Eigenvalues closer than this, relative to the largest, count as one.
@@ -46,5 +47,5 @@ class _Eigh(torch.autograd.Function):
         gap = values[..., None, :] - values[..., None]
         width = _BROADENING * values[..., -1:, None] + 1e-100
         inner = vectors.mH @ by_vectors * (gap / (gap**2 + width**2))
-        inner = (inner + inner.mH) / 2 + torch.diag_embed(by_values)
+        inner = hermitian(inner) + torch.diag_embed(by_values)
         return vectors @ inner @ vectors.mH

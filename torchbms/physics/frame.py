@@ -6,13 +6,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchbms import _checks
 from torchbms._precision import full_precision
-from torchbms._tensors import as_complex, as_real, as_tensor, dft, free_to_read
+from torchbms._tensors import as_complex, as_real, as_tensor, dft, free_to_read, phasor
 from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.pilots import KeepsComplex
-from torchbms.physics.qam import check_order, checked_constellation, modulate, symmetry
+from torchbms.physics.qam import all_bits, check_order, checked_constellation, modulate, symmetry
 from torchbms.physics.simulation import receive
 
 MAX_USERS, MAX_FFT_SIZE = 64, 2**15
@@ -150,8 +151,7 @@ class Frame(KeepsComplex):
 
     def points(self) -> Tensor:
         """Those of its constellation, `[2 ** bits_per_symbol]`, by their bits as a number."""
-        numbers = torch.arange(2**self.bits_per_symbol, device=self.data.device)
-        return self.modulate(numbers[:, None] >> numbers[: self.bits_per_symbol].flip(0) & 1)[:, 0]
+        return self.modulate(all_bits(self.bits_per_symbol, self.data.device))[:, 0]
 
     def grid(self, bits: Tensor) -> Tensor:
         """What the users send: bits `[..., U, num_bits]` and the pilots as `[..., U, S, K]`."""
@@ -194,12 +194,18 @@ class Frame(KeepsComplex):
             users = zip(channel.to(grid.dtype).unbind(-3), grid.unbind(-3), strict=True)
             parts = (self.to_samples(h * x[..., None, :, :]) for h, x in users)
             if carrier_offset is not None:
-                turns = self._turns(as_tensor(carrier_offset).to(grid.real)).unbind(-3)
+                offsets = self._per_user(as_tensor(carrier_offset)).to(grid.real)
+                turns = self.carrier(offsets)[..., None, :].unbind(-3)
                 parts = (part * turn for part, turn in zip(parts, turns, strict=True))
             others = grid.new_zeros(()) if interference is None else self.to_samples(interference)
             signal = sum(parts, others.to(grid.dtype))
         _checks.amplitude(antenna_snr_db, signal, "antenna_snr_db")
         return receive(signal, antenna_snr_db, adc or OneBitADC(), generator)
+
+    def carrier(self, offsets: Tensor) -> Tensor:
+        """The phasors `[..., length]` of offsets in subcarrier spacings; 1 at the slot's middle."""
+        times = torch.arange(self.length, device=offsets.device) - (self.length - 1) / 2
+        return phasor(2 * torch.pi / self.fft_size * offsets[..., None] * times.to(offsets))
 
     def to_samples(self, grid: Tensor) -> Tensor:
         """`[..., S, K]` to the samples `[..., length]`, with their cyclic prefixes."""
@@ -209,16 +215,11 @@ class Frame(KeepsComplex):
 
     def to_time(self, grid: Tensor) -> Tensor:
         """The unitary inverse FFT, from subcarriers `[..., K]` to a window `[..., F]`."""
-        below = self.num_subcarriers // 2
-        guard = grid.new_zeros(*grid.shape[:-1], self.fft_size - self.num_subcarriers)
-        bins = torch.cat([grid[..., below:], guard, grid[..., :below]], -1)
-        return dft(bins, inverse=True) * self.fft_size**-0.5
+        return self.from_bins(pad(grid, (0, self.fft_size - self.num_subcarriers)))
 
     def to_grid(self, windows: Tensor) -> Tensor:
         """The adjoint of `to_time`."""
-        bins, below = dft(windows), self.num_subcarriers // 2
-        band = [bins[..., self.fft_size - below :], bins[..., : self.num_subcarriers - below]]
-        return torch.cat(band, -1) * self.fft_size**-0.5
+        return self.to_bins(windows)[..., : self.num_subcarriers]
 
     def to_bins(self, windows: Tensor) -> Tensor:
         """All of the FFT: the subcarriers from the lowest up, and then the guard bands."""
@@ -269,16 +270,12 @@ class Frame(KeepsComplex):
         if free_to_read(channel):
             _checks.finite("channel", channel)
 
-    def _turns(self, offsets: Tensor) -> Tensor:
-        """The phasor of each user's carrier, `[..., U, 1, length]`."""
+    def _per_user(self, offsets: Tensor) -> Tensor:
         if offsets.shape[-1:] != (self.num_users,):
             raise ValueError(
                 f"carrier_offset must have shape [..., {self.num_users}], got {list(offsets.shape)}"
             )
-        times = torch.arange(self.length, device=offsets.device) - (self.length - 1) / 2
-        return torch.exp(
-            2j * torch.pi / self.fft_size * offsets[..., None, None] * times.to(offsets)
-        )
+        return offsets
 
     def extra_repr(self) -> str:
         return (

@@ -62,10 +62,8 @@ def check_order(bits_per_symbol: int) -> int:
 
 def checked_constellation(points: Tensor, bits_per_symbol: int) -> Tensor:
     """A user's points as a complex vector, if they can carry this many bits."""
-    points, count = (
-        as_tensor(points),
-        2 ** _checks.count("bits_per_symbol", bits_per_symbol, _MOST_BITS),
-    )
+    count = 2 ** _checks.count("bits_per_symbol", bits_per_symbol, _MOST_BITS)
+    points = as_tensor(points)
     if points.requires_grad:
         raise ValueError("the constellation cannot learn; detach it")
     if points.shape != (count,):
@@ -99,11 +97,15 @@ def symmetry(points: Tensor) -> int:
     return next(n for n in range(size, 0, -1) if size % n == 0 and repeats(n))
 
 
+def all_bits(count: int, device: torch.device) -> Tensor:
+    """The bits of each number, `[2 ** count, count]`, the highest first."""
+    shifts = torch.arange(count - 1, -1, -1, device=device)
+    return torch.arange(2**count, device=device)[:, None] >> shifts & 1
+
+
 def all_symbols(num_streams: int, bits_per_symbol: int, like: Tensor) -> Tensor:
     """Every vector of symbols, `[combinations, streams]`, in the order of its bits as a number."""
-    total = num_streams * bits_per_symbol
-    shifts = torch.arange(total - 1, -1, -1, device=like.device)
-    bits = torch.arange(2**total, device=like.device)[:, None] >> shifts & 1
+    bits = all_bits(num_streams * bits_per_symbol, like.device)
     return modulate(bits, bits_per_symbol, dtype=like.dtype)
 
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +21,15 @@ _SEARCHED_TONES = 48
 _HARMLESS = 0.12  # of the distance between two points
 _UNEVEN = 1.25  # a ratio between the powers of symbols
 _MARGIN = 3.0  # standard deviations by which a few elements may exceed their noise by chance
+
+
+class _Fit(NamedTuple):
+    """Each element's score and curvature in its phase, its miss, and a factor on its noise."""
+
+    slope: Tensor
+    bend: Tensor
+    misses: Tensor
+    factor: Tensor
 
 
 @dataclass(frozen=True)
@@ -137,7 +147,10 @@ class Constellation:
     def jitter(self, noisy: Message, phases: Tensor) -> Tensor:
         """What a search of each symbol's phase adds to `phases`, from the pilots and some data."""
         seen, noise = self.without_phases(noisy, phases), self.carriers.noise
-        mean, variance = seen.mean, seen.variance * self._fitted(seen, None)[3].amin((1, 2), True)
+        mean, variance = (
+            seen.mean,
+            seen.variance * self._fitted(seen, None).factor.amin((1, 2), True),
+        )
         some = slice(None, None, math.ceil(len(self.data) / _SEARCHED_TONES))
         turns = phasor(-noise.shifts)[:, None, None, None]
         of_pilots = ((self.pilots.conj() * mean / variance).sum(1) * turns).real
@@ -178,8 +191,8 @@ class Constellation:
             torch.where(self.data, torch.add(*square.unbind(-1)), power(self.pilots)),
         )
 
-    def _fitted(self, seen: Message, log_prior: Tensor | None) -> tuple[Tensor, ...]:
-        """Each element's score and curvature in its phase, its miss, and a factor on its noise.
+    def _fitted(self, seen: Message, log_prior: Tensor | None) -> _Fit:
+        """How the equalised symbols fit the constellation.
 
         The phases are slow modes of the rounds, because the response and the soft symbols confirm
         each other in them. An equalised symbol has not seen the constellation, so it is a fair
@@ -196,7 +209,7 @@ class Constellation:
             factor = factor.maximum(excess(spread, self.data | self.pilot_places, (dim,), _MARGIN))
 
         sure, noise = 1 - (square - power(mean)) / (2 * seen.variance), seen.variance * factor
-        return match.imag / noise, power(mean) * sure / noise, spread, factor
+        return _Fit(match.imag / noise, power(mean) * sure / noise, spread, factor)
 
 
 def _log_total(logits: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbms import _checks
+from torchbms._linalg import inverse
 from torchbms._precision import full_precision
 from torchbms._tensors import free_to_read, power
 from torchbms.physics.adc import ADC, OneBitADC
@@ -81,7 +82,7 @@ class LinearDetector(Detector):
         whitening = (gain**2 + distortion + torch.finfo(gain.dtype).eps).rsqrt()
         channel, samples = channel * (gain * whitening), (samples - offset) * whitening
         identity = torch.eye(channel.shape[-1], dtype=channel.dtype, device=channel.device)
-        covariance = torch.linalg.inv_ex(channel.mH @ channel + identity).inverse
+        covariance = inverse(channel.mH @ channel + identity)
         mean = (covariance @ channel.mH @ samples)[..., None]
         error = covariance.diagonal(0, -2, -1).real[..., None, None]
         # -|mean - (1 - error) s|² / (error (1 - error)), in a form that a zero channel survives.

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchbms import _checks
-from torchbms._tensors import as_complex, as_real, on_host, power
+from torchbms._tensors import as_complex, as_real, on_host, power, swapped_iq
 from torchbms.diagnostics.acceptance import is_earned
 from torchbms.diagnostics.hardware import chain_faults
 from torchbms.diagnostics.hardware.impairment import Correction
 from torchbms.ep.adc_step import Readings
-from torchbms.ep.noise_fit import variance_step
+from torchbms.ep.noise_fit import input_variance
 from torchbms.physics.adc import ADC, ROOT2, OneBitADC
 from torchbms.physics.frame import Frame
 from torchbms.physics.probit import Likelihood
@@ -119,7 +119,7 @@ def _mix_ups(frame: Frame, signs: Tensor, best: Tensor) -> Iterator[Correction]:
     def nats(pilots: Tensor, signs: Tensor) -> Tensor:
         return _nats(PilotMatch(frame, pilots), signs)
 
-    pilots, swapped = frame.pilots, as_complex(as_real(signs).flip(-1))
+    pilots, swapped = frame.pilots, swapped_iq(signs)
     forms = {"I and Q are swapped (--swap-iq) or the pilots are conjugated": pilots.conj()}
     if frame.num_subcarriers > 1:
         if is_earned((other := nats(pilots, swapped)) - best):
@@ -141,18 +141,17 @@ def _mix_ups(frame: Frame, signs: Tensor, best: Tensor) -> Iterator[Correction]:
 def _dc_offsets(frame: Frame, signs: Tensor, adc: ADC) -> Iterator[Correction]:
     """They serve as thresholds. Each is the likeliest mean of a Gaussian input."""
     observed, offsets = Readings(adc, adc.read(signs)), torch.zeros_like(signs[0, :, :1])
-    level = power(signs).mean() + 1e-30
-    level = torch.full_like(level, _SIGN_POWER) if adc.blind_to_power else level
+    whole = Readings(adc, adc.read(signs[None]))  # all slots share one level
 
     def terms() -> Likelihood:
         return observed.likelihood(offsets.expand_as(signs), level.sqrt())
 
-    def fitted_level() -> Tensor:
-        step, _ = variance_step(terms(), level, (0, 1, 2, 3))
-        return level if adc.blind_to_power else level * step.clamp(-2, 2).exp()
+    def fitted(level: Tensor, num_steps: int) -> Tensor:
+        if adc.blind_to_power:
+            return torch.full_like(level, _SIGN_POWER)
+        return input_variance(whole, offsets.expand(1, *signs.shape), level[None], num_steps)[0]
 
-    for _ in range(_NEWTON_STEPS):
-        level = fitted_level()
+    level = fitted(power(signs).mean() + 1e-30, _NEWTON_STEPS)
     expected = frame.to_samples(frame.pilots + frame.points().mean() * frame.data)
     if not chain_faults.peaks_at_dc(terms().score * level.sqrt(), expected, static=True):
         return
@@ -160,6 +159,6 @@ def _dc_offsets(frame: Frame, signs: Tensor, adc: ADC) -> Iterator[Correction]:
         _, score, curvature = terms()
         step = as_real(score).sum((0, 2)) / (curvature.sum((0, 2)) + 1 / level)
         offsets = offsets + as_complex(step)[:, None]
-        level = fitted_level()
+        level = fitted(level, 1)
     offsets = offsets[:, 0] / ROOT2
     yield chain_faults.as_thresholds(adc, offsets, float((power(offsets).mean() / level).sqrt()))

@@ -107,11 +107,10 @@ class BatchedSolver(nn.Module):
 
     def _in_chunks(self, flags: Sequence[bool], options: dict[str, Any], *inputs: Any) -> Any:
         signs, may_sync = inputs[0], self._may_sync(inputs[0])
-        if len(signs) == 0:  # solve a stand-in, to get the shapes
-            ones = map_tensors(lambda value: value.new_ones(1, *value.shape[1:]), inputs)
-            solve = self._remembered_job(may_sync, *flags).solve
-            return take(solve(self.adc(0 * ones[0]), *ones[1:]), slice(0))
-        job = self._remembered_job(may_sync, *flags)
+        job, count = self._remembered_job(may_sync, *flags), len(signs)
+        if not count:  # solve a stand-in, to get the shapes
+            signs, *others = map_tensors(lambda value: value.new_ones(1, *value.shape[1:]), inputs)
+            inputs = (signs := self.adc(0 * signs), *others)
         if free_to_read(signs):
             keep_freed_blocks()
 
@@ -122,6 +121,8 @@ class BatchedSolver(nn.Module):
                 return job.solve(*take(inputs, piece), **options)
 
         result = collect(solved, chunks(len(signs), job.sample_bytes, signs), len(signs))
+        if not count:
+            return take(result, slice(0))
         if may_sync and job.check is not None:
             with untracked():
                 job.check(*inputs, result)

@@ -87,11 +87,8 @@ class Cavities:
         `fits` are that of the equaliser, and that with the response which has since been refitted.
         """
         own, guard, size = sampled.whitener, sampled.guard, self.frame.fft_size
-        whitener, residual, unknowns = (
-            own.plus(interferers),
-            fits[1].residual(sampled),
-            equalized.unknowns,
-        )
+        whitener, residual = own.plus(interferers), fits[1].residual(sampled)
+        unknowns = equalized.unknowns
         score, beside = whitener.apply(residual), own.apply(guard)
         quiet = _quiet(residual, score, guard, beside)
         if not interferers.is_idle:  # the ADC sees them as signal

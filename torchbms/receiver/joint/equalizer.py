@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbms._linalg import inverse
 from torchbms.ep.messages import Message
 from torchbms.receiver.joint.response import Response
 from torchbms.receiver.joint.whitening import Whitener
@@ -47,18 +48,14 @@ class Equalizer:
         leakage: Tensor | None = None,
     ) -> None:
         rest, weights = response.filtered(whitener.rest), whitener.outside
-        self.gram, self.matched = (
-            rest.gram(weights),
-            rest.matched(whitener.scaled(samples), weights),
-        )
+        self.gram = rest.gram(weights)
+        self.matched = rest.matched(whitener.scaled(samples), weights)
         if whitener.rank:
             inside = response.filtered(whitener.coordinates).table().values
             weighted = torch.einsum("bsij,bksju->bksiu", whitener.inside, inside).mH
             seen = whitener.coordinates(samples).permute(0, 3, 1, 2)
-            self.gram, self.matched = (
-                self.gram + weighted @ inside,
-                self.matched + _times(weighted, seen),
-            )
+            self.gram = self.gram + weighted @ inside
+            self.matched = self.matched + _times(weighted, seen)
         if feedback is not None:
             total = weights * samples.shape[2]
             self.matched = self.matched - feedback * total[:, None, :, None]
@@ -67,28 +64,26 @@ class Equalizer:
 
     def to_unknowns(self, extrinsic: Message) -> Message:
         """Each symbol in Gaussian noise, once the others are cancelled as far as is known."""
-        inverse, innovation, gain = self._solved(extrinsic)
-        noise = inverse.diagonal(0, -2, -1).real.clamp(min=_LEAST_GAIN) / gain
+        factor, innovation, gain = self._solved(extrinsic)
+        noise = factor.diagonal(0, -2, -1).real.clamp(min=_LEAST_GAIN) / gain
         return Message(extrinsic.mean + innovation / gain, noise)
 
     def to_samples(self, extrinsic: Message) -> Equalized:
         """The noiseless samples are the response applied to this."""
-        inverse, innovation, gain = self._solved(extrinsic)
+        factor, innovation, gain = self._solved(extrinsic)
         return Equalized(
             extrinsic.mean + extrinsic.variance * innovation,
-            extrinsic.variance[..., None] * inverse,
+            extrinsic.variance[..., None] * factor,
             (extrinsic.variance * gain).sum((1, 3)),
         )
 
     def _solved(self, extrinsic: Message) -> tuple[Tensor, Tensor, Tensor]:
         """With `F = (I + gram V)⁻¹`: F, the residual through F, and the diagonal of `F gram`."""
         identity = torch.eye(self.gram.shape[-1], dtype=self.gram.dtype, device=self.gram.device)
-        inverse = torch.linalg.inv_ex(
-            self.gram * extrinsic.variance[..., None, :] + identity
-        ).inverse
-        innovation = _times(inverse, self.matched - _times(self.gram, extrinsic.mean))
-        gain = (inverse * self.gram.mT).sum(-1).real
-        return inverse, innovation, gain.clamp(min=_LEAST_GAIN)
+        factor = inverse(self.gram * extrinsic.variance[..., None, :] + identity)
+        innovation = _times(factor, self.matched - _times(self.gram, extrinsic.mean))
+        gain = (factor * self.gram.mT).sum(-1).real
+        return factor, innovation, gain.clamp(min=_LEAST_GAIN)
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:

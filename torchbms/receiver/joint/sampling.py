@@ -1,18 +1,16 @@
 """The ADC's side of the joint receiver: from a cavity about a slot to its pseudo-samples."""
 
-import math
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbms._linalg import inverse
-from torchbms._tensors import phasor, power
+from torchbms._tensors import power
 from torchbms.ep.adc_step import InUnits, Observed, Readings
 from torchbms.ep.messages import Message, along
-from torchbms.ep.noise_fit import fitted_noise, variance_step
-from torchbms.ep.subspace_step import Gleaned, Sites, Subspace, subspace_step, white_step
+from torchbms.ep.noise_fit import input_variance
+from torchbms.ep.subspace_step import Gleaned, Sites, Subspace, refitted, subspace_step, white_step
 from torchbms.physics.adc import ADC, ROOT2
 from torchbms.priors.constellation import Constellation
 from torchbms.receiver.joint.whitening import Whitener
@@ -105,16 +103,13 @@ class Sampler:
 
         So much of that power `[B, 1]` is noise that is `added` to the one at the start.
         """
-        mean, signal = (
-            self._zeros(given.unit, self.frame.num_symbols),
-            given.variance @ self.load.mT,
-        )
-        signal = signal * (1 - added / (signal.amax(1, keepdim=True) + 1e-30)).clamp(
-            min=1 - _NOISE_SHARES[1]
-        )
+        signal = given.variance @ self.load.mT
+        left = 1 - added / (signal.amax(1, keepdim=True) + 1e-30)
+        signal = signal * left.clamp(min=1 - _NOISE_SHARES[1])
+        mean = self._zeros(given.unit, self.frame.num_symbols)
         cavity = Message(mean, signal[..., None].expand(mean.shape[:3]))
         noise = torch.ones_like(cavity.variance[:, 0]) + added
-        found = white_step(given.windows, cavity, noise, None)
+        found = white_step(given.windows, cavity, noise)
         return cavity, self._pseudo_samples(given, cavity, found)
 
     def sampled(self, given: Given, cavity: Message, subspace: Subspace, last: Sampled) -> Sampled:
@@ -125,14 +120,13 @@ class Sampler:
             found = subspace_step(given.windows, cavity, subspace, last.noise, last.sites)
         else:
             # Signs have no unit. Near the noise, their fit is what shrinks an overfitted response.
-            fit = partial(fitted_noise, hold=not self.adc.blind_to_power)
-            found = white_step(given.windows, cavity, last.noise, fit)
+            hold = not self.adc.blind_to_power
+            found = white_step(given.windows, *refitted(given.windows, cavity, last.noise, hold))
         return self._pseudo_samples(given, cavity, found)
 
     def carrier(self, offset: Tensor) -> Tensor:
-        """The phasors `[B, S, 1, F]` of offsets `[B]`, as `Frame.observe` has them."""
-        times = (self.frame.windows[:, None] - (self.frame.length - 1) / 2).to(offset)
-        return phasor(2 * math.pi / self.frame.fft_size * along(offset, times[None]) * times)
+        """The phasors `[B, S, 1, F]` of offsets `[B]`."""
+        return self.frame.carrier(offset)[:, self.frame.windows[:, None]]
 
     def _pseudo_samples(self, given: Given, cavity: Message, found: Gleaned) -> Sampled:
         (by_symbol, by_chain), directions = _separated(found), found.subspace.directions
@@ -156,11 +150,7 @@ class Sampler:
         count = min(self.frame.num_symbols, 1 + _SCANNED_SAMPLES // self.frame.fft_size)
         rows = self.load.sum(1).detach().argsort(stable=True)[-count:]
         windows, zeros = self._windows(signs, self.frame.windows[rows]), self._zeros(guess, count)
-        for _ in range(_POWER_STEPS):
-            total = guess.view(-1, 1, 1, 1, 1)
-            step, _ = variance_step(windows.likelihood(zeros, total.sqrt()), total, (1, 2, 3, 4))
-            guess = guess * step.clamp(-12, 30).exp()
-        return guess, self.load.sum(1)[rows].mean()
+        return input_variance(windows, zeros, guess, _POWER_STEPS), self.load.sum(1)[rows].mean()
 
     def _windows(self, signs: Tensor, times: Tensor) -> Readings:
         adc = self.adc.in_windows(times)
