@@ -3,7 +3,7 @@
 `torchbms.training`, `torchbms.experiments` and `torchbms.receiver` are imported on their own.
 """
 
-from torchbms import _moved  # noqa: F401
+from torchbms import _moved, pieces  # noqa: F401
 from torchbms._version import __version__
 from torchbms.baselines.fista import FISTA
 from torchbms.baselines.gamp import BGGAMP
@@ -44,6 +44,7 @@ from torchbms.pursuit.unrolled import UnrolledBMSGraHTP, UnrolledBMSGraSP
 from torchbms.solvers.base import Estimator
 from torchbms.solvers.remarks import MisfitWarning
 from torchbms.solvers.solution import Estimate
+from torchbms.solvers.stack import Unrolled
 
 __all__ = [
     "ADC",
@@ -77,6 +78,7 @@ __all__ = [
     "PlugAndPlay",
     "Prior",
     "UniformADC",
+    "Unrolled",
     "UnrolledBMSGraHTP",
     "UnrolledBMSGraSP",
     "Users",

@@ -50,6 +50,11 @@ def take(batch: Batch, rows: Tensor | slice) -> Batch:
     return map_tensors(lambda tensor: tensor.index_select(0, rows), batch)
 
 
+def unflattened(batch: Batch, shape: Sequence[int]) -> Batch:
+    """With these leading axes in place of the one that counts samples."""
+    return map_tensors(lambda field: field.reshape((*shape, *field.shape[1:])), batch)
+
+
 def concatenate(batches: Sequence[Batch]) -> Batch:
     """Join batches along the sample axis."""
     if len(batches) == 1:

@@ -169,3 +169,14 @@ def amplitude(snr_db: float | Tensor, like: Tensor, name: str = "snr_db") -> Ten
             f"{name} of shape {list(level.shape)} does not match the batch shape {list(batch)}"
         )
     return (10 ** (level / 20)).expand(batch)
+
+
+def per_sample(name: str, values: Tensor, batch: torch.Size, own_axes: int) -> Tensor:
+    """Values that broadcast against a batch shape, with one leading axis in its place."""
+    own = values.shape[values.ndim - own_axes :]
+    try:
+        return values.expand((*batch, *own)).reshape(batch.numel(), *own)
+    except RuntimeError:
+        raise ValueError(
+            f"{name} of shape {list(values.shape)} does not match the batch shape {list(batch)}"
+        ) from None

@@ -86,3 +86,11 @@ def print_table(
     print(title.ljust(width), *(f"{value:{form[0]}g}" for value in columns))
     for label, cells in rows.items():
         print(label.ljust(width), *(f"{cell:{form}}" for cell in cells))
+
+
+def brief(value: Any) -> str:
+    """A number, or a tensor of them, to three digits."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list):
+        return f"[{', '.join(map(brief, value))}]"
+    return f"{value:.3g}" if isinstance(value, float) else repr(value)

@@ -15,7 +15,8 @@ from torchbms.ep.adc_step import cavity_likelihood
 from torchbms.ep.amplitude import PowerPrior
 from torchbms.ep.messages import Message
 from torchbms.ep.row_space import RowSpace
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 
 # A shared pilot fits, and this scene's I/Q imbalance is a known miss.
 FAULTS = [fault for fault in SEEN + HELD_OUT if fault not in (shared_pilot, iq_imbalance)]

@@ -5,9 +5,9 @@ import torch
 
 import torchbms as tb
 from tests.support import SHARED, draw, needs_shared, phases, rng, ula
-from torchbms.gridless.chart import Rays
 from torchbms.gridless.detection import _sidelobe_level, prices
-from torchbms.solvers.posterior import Sensing
+from torchbms.solvers.iterates import Rays
+from torchbms.solvers.sensing import Sensing
 
 
 def gap_to_bound(operator, snr_db, num_paths=2, adc=None, count=100):

@@ -11,7 +11,8 @@ from tests.support import SHARED, draw, needs_shared, randn, rng
 from torchbms.cli import main
 from torchbms.ep.linear_step import PilotStep
 from torchbms.neural.white_estimate import WhitePrior
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,8 @@ from torchbms.ep.adc_step import saturation
 from torchbms.ep.messages import Message
 from torchbms.neural.denoiser import MapNetwork
 from torchbms.neural.network import FULL
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 
 OPERATOR = tb.FrontEnd(rx=32, tx=32, pilot_length=80).operator()
 

@@ -8,11 +8,13 @@ from torchbms.ep.amplitude import AmplitudeFit, PowerPrior
 from torchbms.ep.angle_frame import AngleFrame, Lattice
 from torchbms.ep.linear_step import PilotStep
 from torchbms.ep.messages import Message
-from torchbms.gridless.chart import Chart, Rays
+from torchbms.gridless.chart import Chart
 from torchbms.neural import network
 from torchbms.receiver import Receiver
 from torchbms.solvers import call
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.iterates import Rays
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 
 
 def modelled(operator, model, count, snr_db, adc=None):

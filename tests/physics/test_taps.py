@@ -10,7 +10,7 @@ from tests.support import phases, pulse, randn, rng, stacked_pilots
 from torchbms.physics.taps import raised_cosine
 from torchbms.pursuit import coherence
 from torchbms.pursuit.bands import Bands
-from torchbms.solvers.posterior import Sensing
+from torchbms.solvers.sensing import Sensing
 
 
 @given(

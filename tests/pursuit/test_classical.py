@@ -5,7 +5,7 @@ import torch
 import torchbms as tb
 from benchmarks import paper
 from tests.support import draw, phases, ula
-from torchbms.solvers.posterior import Support
+from torchbms.solvers.iterates import Support
 
 
 @pytest.mark.parametrize("snr_db", [0, 10, 20, 30])

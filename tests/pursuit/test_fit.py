@@ -4,10 +4,12 @@ import torch
 
 import torchbms as tb
 from tests.support import dense_operator, draw, randn, rng, stacked_pilots
-from torchbms.gridless.chart import Chart, Rays
+from torchbms.gridless.chart import Chart
 from torchbms.pursuit.line_search import backtrack
 from torchbms.pursuit.support_fit import fit_support
-from torchbms.solvers.posterior import Posterior, Sensing, Support
+from torchbms.solvers.iterates import Rays, Support
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 
 CELLS = torch.tensor([[1, 2, 17]])
 
@@ -34,7 +36,7 @@ def test_gradient_fit_and_line_search_against_the_dense_objective(system, make_a
         return dense_objective(system, adc, signs, snr_db, point, 0.5)
 
     (expected,) = torch.autograd.grad(h(x), x)
-    likelihood = posterior.likelihood(posterior.support_signal(fitted))
+    likelihood = posterior.likelihood(posterior.signal_of(fitted))
     gradient = posterior.gradient(fitted, likelihood.score)
     torch.testing.assert_close(gradient[0], expected)
     assert expected[CELLS].abs().max() < 1e-6 < expected.abs().max()

@@ -11,7 +11,8 @@ from tests.support import SYSTEMS, dense_operator, randn, rng, ula
 from torchbms.pursuit.bands import Bands
 from torchbms.pursuit.coherence import TIE
 from torchbms.pursuit.selection import BandMaxima, strongest
-from torchbms.solvers.posterior import Sensing, Support
+from torchbms.solvers.iterates import Support
+from torchbms.solvers.sensing import Sensing
 
 
 def bands_of(operator, eta=None):

@@ -8,15 +8,18 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._batching import chunks, concatenate, take
 from torchbms._tensors import fingerprint, untracked
-from torchbms.baselines.dense import dense_estimate
-from torchbms.baselines.lasso import LassoResult, solve_lasso
+from torchbms.baselines.dense import dense_estimate, dense_start
+from torchbms.baselines.lasso import LassoResult, lasso_rounds, solve_lasso
 from torchbms.channels.paper import random_paths
 from torchbms.physics.adc import ADC, ROOT2
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import observe, seeded
 from torchbms.solvers.base import Baseline, Solver
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.iteration import Begun, Iteration
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 from torchbms.solvers.solution import Estimate
+from torchbms.solvers.start import Start
 
 _CALIBRATION_CHANNELS, _CALIBRATION_PROBES, _CLOSE_ENOUGH = 48, 12, 0.04
 
@@ -63,23 +66,24 @@ class FISTA(Baseline):
         )
         if setting != self._calibrated_for:
             self._log_gammas, self._calibrated_for = {}, setting
-        return self._solve
+        rounds = lasso_rounds(self.max_iterations, self.tolerance)
+        return Iteration(self._init, rounds, self._result)
 
     @untracked()
-    def _solve(self, posterior: Posterior) -> Estimate:
+    def _init(self, posterior: Posterior, start: Start | None = None) -> Begun:
         amplitudes = posterior.amplitude.tolist()
         gammas = [
             self.gamma or self._gamma_at(posterior.sensing, 20 * math.log10(a / ROOT2))
             for a in amplitudes
         ]
-        x, iterations, converged = self._lasso(posterior, posterior.amplitude.new_tensor(gammas))
-        return dense_estimate(posterior.sensing, x, 12 * self.num_paths, iterations, converged)
+        gamma = posterior.amplitude.new_tensor(gammas)[:, None]
+        return Begun((posterior, gamma), LassoResult.at(dense_start(posterior, start)))
 
-    def _lasso(
-        self, posterior: Posterior, gamma: Tensor, start: Tensor | None = None
-    ) -> LassoResult:
-        if start is None:
-            start = posterior.sensing.pilots.new_zeros(len(gamma), math.prod(self.operator.grid))
+    @untracked()
+    def _result(self, fixed: tuple[Posterior, Tensor], state: LassoResult) -> Estimate:
+        return dense_estimate(fixed[0].sensing, state.x, 12 * self.num_paths, *state[1:])
+
+    def _lasso(self, posterior: Posterior, gamma: Tensor, start: Tensor) -> LassoResult:
         return solve_lasso(posterior, gamma, start, self.max_iterations, self.tolerance)
 
     def _gamma_at(self, sensing: Sensing, snr_db: float) -> float:

@@ -7,14 +7,17 @@ import torch
 from torch import Tensor
 
 from torchbms import _checks
-from torchbms._batching import choose, iterate
+from torchbms._batching import choose
 from torchbms._tensors import power, untracked
-from torchbms.baselines.dense import dense_estimate
+from torchbms.baselines.dense import dense_estimate, dense_start
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.solvers.base import Baseline, Solver
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.iteration import Begun, Iteration
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 from torchbms.solvers.solution import Estimate
+from torchbms.solvers.start import Start
 
 # An estimate with this many times the energy that the prior expects has diverged.
 _BLOW_UP = 1e3
@@ -83,28 +86,29 @@ class BGGAMP(Baseline):
         self.tolerance = _checks.positive("tolerance", tolerance)
 
     def _prepare(self, sensing: Sensing, known_snr: bool) -> Solver:
-        return self._solve
+        return Iteration(self._init, [self._iteration] * self.max_iterations, self._result)
 
     @untracked()
-    def _solve(self, posterior: Posterior) -> Estimate:
-        cells = math.prod(self.operator.grid)
+    def _init(self, posterior: Posterior, start: Start | None = None) -> Begun:
+        cells, x = math.prod(self.operator.grid), dense_start(posterior, start)
         one = torch.ones_like(posterior.amplitude[:, None])
-        x = (0j * one).expand(-1, cells)
-        activity, gain_variance = (
-            one * min(0.99, self.num_paths / cells),
-            one * self.prior_variance / 2,
-        )
+        activity = one * min(0.99, self.num_paths / cells)
+        gain_variance = one * self.prior_variance / 2
         signal_variance = _signal_variance(posterior, (activity * gain_variance).expand(-1, cells))
         score = posterior.silence()
         messages = _Messages(x, x, signal_variance, score, 0 * one, activity, gain_variance)
         count = torch.zeros_like(posterior.amplitude, dtype=torch.long)
         state = _State(messages, self.damping * one, x, torch.inf * one[:, 0], count, count)
-        state = iterate(self._iteration, posterior, state, self.max_iterations, may_sync=True)
+        return Begun(posterior, state)
+
+    @untracked()
+    def _result(self, posterior: Posterior, state: _State) -> Estimate:
         converged = state.least_change < self.tolerance
         return dense_estimate(
             posterior.sensing, state.best_x, self.num_paths, state.iterations, converged
         )
 
+    @untracked()
     def _iteration(self, posterior: Posterior, state: _State) -> tuple[_State, Tensor]:
         old, new = state.messages, self._pass_messages(posterior, state.messages, state.damping)
         size = power(new.x).sum(1)
@@ -120,7 +124,7 @@ class BGGAMP(Baseline):
 
     def _pass_messages(self, posterior: Posterior, old: _Messages, damping: Tensor) -> _Messages:
         # Output side: the likelihood, with the uncertainty of the signal as extra noise.
-        signal = posterior.dense_signal(old.x) - old.signal_variance[..., None] * old.score
+        signal = posterior.signal_of(old.x) - old.signal_variance[..., None] * old.score
         noise = (1 + old.signal_variance).sqrt()[..., None, None]
         _, score, curvature = posterior.likelihood(signal, noise)
         score = old.score + damping[..., None] * (score - old.score)

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbms._batching import choose, iterate
+from torchbms._batching import choose, iterate, run_steps
 from torchbms._tensors import power, untracked
 from torchbms.pursuit.selection import strongest
-from torchbms.solvers.posterior import Posterior, Support
+from torchbms.solvers.iterates import Support
+from torchbms.solvers.iteration import Step
+from torchbms.solvers.posterior import Posterior
 
 _NEW_CELLS, _MAX_ROUNDS = 32, 40
 
@@ -24,6 +26,12 @@ class LassoResult(NamedTuple):
     x: Tensor
     iterations: Tensor
     converged: Tensor
+
+    @staticmethod
+    def at(x: Tensor) -> "LassoResult":
+        """Before any iteration."""
+        count = torch.zeros_like(x[:, 0], dtype=torch.long)
+        return LassoResult(x, count, count.bool())
 
 
 class _WorkingSet(NamedTuple):
@@ -44,22 +52,26 @@ class _Iterate(NamedTuple):
     iterations: Tensor
 
 
+def lasso_rounds(max_iterations: int, tolerance: float) -> list[Step]:
+    """For a posterior and γ `[B, 1]`, until no cell's optimality is off by `tolerance` times γ."""
+    return [partial(_round, max_iterations, tolerance)] * _MAX_ROUNDS
+
+
 @untracked()
 def solve_lasso(
     posterior: Posterior, gamma: Tensor, start: Tensor, max_iterations: int, tolerance: float
 ) -> LassoResult:
-    """Solve until no cell's optimality condition is off by more than `tolerance` times γ `[B]`."""
-    count = torch.zeros_like(gamma, dtype=torch.long)
-    step = partial(_round, max_iterations, tolerance)
-    state = LassoResult(start, count, count.bool())
-    return iterate(step, (posterior, gamma[:, None]), state, _MAX_ROUNDS, may_sync=True)
+    """All of those rounds, for γ `[B]`."""
+    steps, fixed = lasso_rounds(max_iterations, tolerance), (posterior, gamma[:, None])
+    return run_steps(steps, fixed, LassoResult.at(start), lambda state: state, may_sync=True)
 
 
+@untracked()
 def _round(
     max_iterations: int, tolerance: float, problem: tuple[Posterior, Tensor], state: LassoResult
 ) -> tuple[LassoResult, Tensor]:
     (posterior, gamma), x = problem, state.x
-    gradient = posterior.back_project(posterior.likelihood(posterior.dense_signal(x)).score)
+    gradient = posterior.back_project(posterior.likelihood(posterior.signal_of(x)).score)
     nonzero = x != 0
     size = nonzero.sum(1, keepdim=True)
     size = size + size.clamp(min=_NEW_CELLS)

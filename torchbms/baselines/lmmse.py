@@ -7,7 +7,8 @@ from torchbms import _checks
 from torchbms.physics.adc import ADC, ROOT2
 from torchbms.physics.operator import MIMOOperator
 from torchbms.solvers.base import Baseline, Solver
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 from torchbms.solvers.solution import Estimate, without_paths
 
 _MOST_EXACT_PILOTS = 4096  # the exact covariance takes T³ operations
@@ -23,6 +24,8 @@ class BussgangLMMSE(Baseline):
         operator: The arrays and pilots.
         num_paths: L, which only sets the mean of |H|² to `L * prior_variance`.
     """
+
+    _iterates = False
 
     def __init__(
         self,

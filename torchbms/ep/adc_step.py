@@ -9,13 +9,14 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchbms._tensors import as_real
+from torchbms._tensors import as_real, energy, power
 from torchbms.ep.messages import Message, along
 from torchbms.physics.adc import ADC
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.posterior import summed
 
 _LEAST_CURVATURE = 1e-3
+_MOST_GUESSED = 0.9  # of the power; a guess may come from the very same samples
 
 
 class Observed(Protocol):
@@ -71,6 +72,19 @@ def cavity_likelihood(observed: Observed, cavity: Message) -> Likelihood:
     """That of the cavity's mean, with its variance added to the noise."""
     spread = along(1 + cavity.variance, cavity.mean).sqrt()
     return observed.likelihood(cavity.mean, spread[..., None])
+
+
+def guessed_cavity(observed: Observed, blank: Message, guess: Tensor) -> tuple[Message, Tensor]:
+    """A cavity from an earlier signal `[B, R, T]`, as far as the samples bear it out.
+
+    `blank` knows only their power. The second result is the complex factor `[B]` on the guess.
+    """
+    samples, size = pseudo_samples(observed, blank), energy(guess) + 1e-30
+    factor = (guess.conj() * samples.mean).sum((1, 2)) / size
+    shown = power(factor) * size / (2 * guess[0].numel())
+    most = _MOST_GUESSED * blank.variance
+    factor = factor * (most / shown.maximum(most)).sqrt()
+    return Message(guess * factor[:, None, None], blank.variance - shown.minimum(most)), factor
 
 
 def saturation(observed: Observed, cavity: Message) -> Tensor:

@@ -13,7 +13,8 @@ from torchbms._tensors import as_real, mean_power
 from torchbms.ep.adc_step import Observed, cavity_likelihood
 from torchbms.ep.messages import Message, along
 from torchbms.physics.probit import Likelihood
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 
 # Widths in the natural log of an amplitude: 3 dB around a known SNR, and 13 dB without one.
 _KNOWN_WIDTH, _UNKNOWN_WIDTH = 0.35, 1.5

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchbms._batching import run_steps
 from torchbms.ep.amplitude import AmplitudeFit, Gain
 from torchbms.ep.messages import Message
+from torchbms.solvers.iteration import Step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,15 +109,19 @@ class Propagation(Generic[Problem, State]):
         """What to keep of a sample that leaves."""
         return state
 
-    def run(
-        self, problem: Problem, numbers: range, may_sync: bool, start: State | None = None
-    ) -> State:
-        """The state in which each sample stops. One that has converged at the `start` stays."""
+    def steps(self, numbers: range) -> list[Step]:
+        """Those with these numbers, each followed by `stop`."""
 
         def step(number: int, problem: Problem, before: State) -> tuple[State, Tensor]:
             return self.stop(number, before, self.step(number, problem, before))
 
-        state, steps = start or self.init(problem), (partial(step, n) for n in numbers)
+        return [partial(step, number) for number in numbers]
+
+    def run(
+        self, problem: Problem, numbers: range, may_sync: bool, start: State | None = None
+    ) -> State:
+        """The state in which each sample stops. One that has converged at the `start` stays."""
+        state, steps = start or self.init(problem), self.steps(numbers)
         done = state.converged if start or not numbers else None
         return run_steps(steps, problem, state, self.result, may_sync=may_sync, done=done)
 

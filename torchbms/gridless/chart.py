@@ -1,73 +1,17 @@
 """Local coordinates for paths off the grid: gains and directions as one real vector."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from torchbms._tensors import phasor
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Spreading
-from torchbms.solvers.posterior import Factors, Posterior, Sensing
+from torchbms.solvers.iterates import Rays
+from torchbms.solvers.posterior import Factors
+from torchbms.solvers.sensing import Sensing
 from torchbms.solvers.tangents import Layout, Tangents
 
 _LONGEST_STEP = 0.4  # in beamwidths
-
-
-class Rays(NamedTuple):
-    """Paths in K slots: complex gains `[B, K]`, directions `[B, K, D]` and `used` `[B, K]`.
-
-    Paths have three forms. Users get `Paths`, with sines by end and zero gains as padding.
-    Solvers off the grid hold `Rays`, where a used slot may have no gain yet. Those on the grid
-    hold a `Support`, whose cell indices compare exactly and whose slots may be partly used.
-    """
-
-    gains: Tensor
-    directions: Tensor
-    used: Tensor
-
-    @staticmethod
-    def none(posterior: Posterior) -> "Rays":
-        """No slots."""
-        x = posterior.empty_support()
-        return Rays(x.gains, posterior.sensing.directions(x.cells), x.held)
-
-    def slots(self, index: Tensor) -> "Rays":
-        """The slots `index` `[B, K']`."""
-        directions = self.directions.gather(
-            1, index[..., None].expand(-1, -1, self.directions.shape[2])
-        )
-        return Rays(self.gains.gather(1, index), directions, self.used.gather(1, index))
-
-    def joined(self, other: "Rays") -> "Rays":
-        """The slots of both."""
-        return Rays(*(torch.cat(fields, 1) for fields in zip(self, other, strict=True)))
-
-    def only(self, used: Tensor) -> "Rays":
-        """Empty all other slots."""
-        return Rays(self.gains * used, self.directions, used)
-
-    def packed(self, may_sync: bool) -> "Rays":
-        """Used slots first; with `may_sync`, without the slots that no sample uses."""
-        order = self.used.argsort(dim=1, descending=True, stable=True)
-        return self.slots(order[:, : max(1, int(self.used.sum(1).max()))] if may_sync else order)
-
-    def resized(self, num_slots: int) -> "Rays":
-        """Cut or pad to `num_slots`."""
-        if num_slots <= self.used.shape[1]:
-            return Rays(*(field[:, :num_slots] for field in self))
-        missing = num_slots - self.used.shape[1]
-        return self.joined(Rays(*(f.new_zeros(len(f), missing, *f.shape[2:]) for f in self)))
-
-    def point(self) -> Tensor:
-        """`[Re gains, Im gains, each axis of the directions]`, `[B, (2 + D) K]`."""
-        return torch.cat([self.gains.real, self.gains.imag, self.directions.mT.flatten(1)], 1)
-
-    @staticmethod
-    def from_point(point: Tensor, used: Tensor) -> "Rays":
-        """The inverse of `point`."""
-        rows = point.unflatten(1, (-1, used.shape[1]))
-        return Rays(torch.complex(rows[:, 0], rows[:, 1]), rows[:, 2:].mT, used)
 
 
 def path_factors(tangents: Tangents, rays: Rays) -> Factors:

@@ -15,10 +15,11 @@ from torch import Tensor
 from torchbms._batching import run_steps
 from torchbms._linalg import factorize, invert
 from torchbms._tensors import needs_gradient, power, untracked
-from torchbms.gridless.chart import Rays
 from torchbms.physics.probit import Likelihood
 from torchbms.pursuit.selection import BandMaxima
-from torchbms.solvers.posterior import Factors, Posterior, Sensing
+from torchbms.solvers.iterates import Rays
+from torchbms.solvers.posterior import Factors, Posterior
+from torchbms.solvers.sensing import Sensing
 
 # Atoms closer than this to the span of the others are duplicates, whatever the precision.
 _LEAST_NOVELTY = 1e-4
@@ -125,8 +126,7 @@ class Residual(NamedTuple):
     @staticmethod
     def of(posterior: Posterior, rays: Rays) -> "Residual":
         """At the given paths."""
-        signal = posterior.signal(rays.gains, *posterior.factors(rays.directions))
-        return Residual.after(posterior.likelihood(signal))
+        return Residual.after(posterior.likelihood_of(rays))
 
     @staticmethod
     def after(likelihood: Likelihood) -> "Residual":
@@ -195,13 +195,14 @@ def trials(
     curvature: Tensor,
     threshold: Tensor,
     max_paths: int,
+    count: int = PROPOSALS,
 ) -> Rays:
     """The peaks that are worth a trial beside `rays`, whose gains have the curvature `[B, K]`."""
     own = power(rays.gains) * curvature / 2
     weakest = torch.where(rays.used, own, torch.inf).amin(1)
     # With every slot taken, a newcomer must displace the weakest path.
     price = torch.where(rays.used.sum(1) < max_paths, threshold, weakest.maximum(threshold))
-    peaks, nats = propose(posterior, residual, select, PROPOSALS)
+    peaks, nats = propose(posterior, residual, select, count)
     nearby = near(posterior, peaks, rays, _NEARBY_BEAMWIDTHS).any(-1)
     price = prices(posterior, peaks, rays, price[:, None])
     promising = nats >= torch.where(nearby, _TRIAL_NEARBY * price, _TRIAL * price)

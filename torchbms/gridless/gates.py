@@ -7,11 +7,11 @@ from torch import Tensor, nn
 
 from torchbms._linalg import factorize, solve
 from torchbms._tensors import power, untracked
-from torchbms.gridless.chart import Rays
 from torchbms.gridless.detection import PathEvidence, Residual, prices, propose
 from torchbms.pursuit.relaxation import band_penalty
 from torchbms.pursuit.selection import BandMaxima
 from torchbms.pursuit.support_fit import gated_ridge
+from torchbms.solvers.iterates import Rays
 from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.shipped import inputs_of
 

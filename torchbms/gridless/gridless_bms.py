@@ -12,15 +12,17 @@ from torchbms._tensors import untracked
 from torchbms.gridless.detection import Residual, detection_threshold
 from torchbms.gridless.gates import CANDIDATES, PathGates, shrink_marginal
 from torchbms.gridless.refine import conclude
-from torchbms.gridless.search import PathSearch
+from torchbms.gridless.search import PathSearch, SearchState
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.users import Users
 from torchbms.pursuit.bands import Bands, fixed_widths
 from torchbms.pursuit.selection import BandMaxima
 from torchbms.solvers.base import Estimator, Solver
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.iteration import Iteration
+from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.scale_check import check_gains
+from torchbms.solvers.sensing import Sensing
 from torchbms.solvers.solution import Estimate, make_estimate
 
 # On the 2× search grid this band holds a cell's diagonal neighbours too.
@@ -113,10 +115,13 @@ class GridlessBMS(Estimator):
         search = PathSearch(
             select, price, self.num_paths or self.max_paths, self.learn_prior or not known_snr
         )
-        return partial(self._solve, search, threshold)
+        result = partial(self._result, search, threshold)
+        return Iteration(search.init, [search.round] * self.max_rounds, result, sensing.may_sync)
 
-    def _solve(self, search: PathSearch, threshold: Tensor, posterior: Posterior) -> Estimate:
-        state = search.run(posterior, self.max_rounds)
+    def _result(
+        self, search: PathSearch, threshold: Tensor, posterior: Posterior, state: SearchState
+    ) -> Estimate:
+        state = search.finished(posterior, state)
         if search.learn_prior:
             posterior = posterior._replace(prior_variance=state.prior_variance)
         rays, errors = conclude(posterior, state.rays, state.residual)

@@ -8,14 +8,16 @@ from torch import Tensor
 
 from torchbms._linalg import conjugate_gradients, factorize, invert, solve
 from torchbms._tensors import as_complex, as_real, untracked
-from torchbms.gridless.chart import Chart, Rays, path_factors
+from torchbms.gridless.chart import Chart, path_factors
 from torchbms.gridless.detection import Residual
 from torchbms.physics.probit import Likelihood
+from torchbms.solvers.iterates import Rays, Support
 from torchbms.solvers.newton import Slope, implicit_step, maximize, penalised_slope, tolerance_for
 from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.tangents import Tangents
 
 _TOLERANCE, _LONGEST_LAST_STEP = 0.5, 8.0
+_DAMPING = 1e-3
 # Past this many slots, a few products with the exact curvature cost less than the matrix does.
 # At a fixed depth the count of operations matters more than their size.
 _MOST_EXACT_SLOTS, _PRODUCTS = {True: 12, False: 32}, 2
@@ -94,6 +96,32 @@ def refine(posterior: Posterior, rays: Rays, warm: bool = False) -> tuple[Rays, 
         objective, objective.slope(rays.point()), sensing.steps(warm), may_sync=sensing.may_sync
     )
     return Rays.from_point(point, rays.used), Residual.after(likelihood)
+
+
+def refine_paths(posterior: Posterior, x: Support | Rays) -> Rays:
+    """The nearest maximum of h over the gains and the directions of x, off the grid.
+
+    It is differentiated implicitly, so it has gradients in the posterior and none in x.
+    """
+    return conclude(posterior, *refine(posterior, posterior.rays(x)))[0]
+
+
+def refine_step(posterior: Posterior, x: Support | Rays, kappa: Tensor | float = 1.0) -> Rays:
+    """One Gauss-Newton step towards that maximum, times κ: a number or `[B]`.
+
+    It has gradients in x and κ too. A path without a gain gets one, and turns from the next step.
+    """
+    rays = posterior.rays(x)
+    objective = PathObjective.of(posterior, rays)
+    slope = objective.slope(rays.point())
+    step = solve(factorize(damped(objective.exact_curvature(slope))), slope.gradient)
+    return objective.chart.move(rays, (step.mT * kappa).mT)
+
+
+def damped(curvature: Tensor) -> Tensor:
+    """For a step that is not checked: it holds back paths that nearly coincide, and empty slots."""
+    diagonal = curvature.diagonal(0, 1, 2)
+    return curvature + torch.diag_embed(torch.where(diagonal > 0, _DAMPING * diagonal, 1))
 
 
 def conclude(posterior: Posterior, rays: Rays, residual: Residual) -> tuple[Rays, Tensor]:

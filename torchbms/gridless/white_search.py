@@ -9,15 +9,16 @@ from torch import Tensor
 
 from torchbms._linalg import factorize, solve
 from torchbms._tensors import as_complex, as_real, mean_power
-from torchbms.gridless.chart import Rays, path_factors
+from torchbms.gridless.chart import path_factors
 from torchbms.gridless.detection import PROPOSALS, PathEvidence, Residual, prices, prune, trials
-from torchbms.gridless.refine import PathObjective
+from torchbms.gridless.refine import PathObjective, damped
 from torchbms.physics.adc import ROOT2
 from torchbms.physics.probit import Likelihood
 from torchbms.pursuit.selection import BandMaxima
-from torchbms.solvers.posterior import Factors, Posterior, Sensing
+from torchbms.solvers.iterates import Rays
+from torchbms.solvers.posterior import Factors, Posterior
+from torchbms.solvers.sensing import Sensing
 
-_DAMPING = 1e-3
 _WIDE_PRIOR = 200.0  # times the noise in one gain
 
 
@@ -52,12 +53,6 @@ def search_round(
     evidence = evidence_of(posterior, grown)
     price = prices(posterior, grown, grown, threshold[:, None])
     return prune(evidence, price, max_paths, PROPOSALS, may_sync=may_sync).packed(may_sync)
-
-
-def damped(curvature: Tensor) -> Tensor:
-    """For a step that is not checked: it holds back paths that nearly coincide, and empty slots."""
-    diagonal = curvature.diagonal(0, 1, 2)
-    return curvature + torch.diag_embed(torch.where(diagonal > 0, _DAMPING * diagonal, 1))
 
 
 def _refined(posterior: Posterior, rays: Rays, num_steps: int) -> Rays:

@@ -9,9 +9,10 @@ from torchbms import _checks
 from torchbms._batching import chunks, take
 from torchbms._precision import full_precision
 from torchbms._tensors import as_real, energy
-from torchbms.gridless.chart import Chart, Rays, path_factors
+from torchbms.gridless.chart import Chart, path_factors
 from torchbms.physics.adc import ADC, ROOT2, OneBitADC
 from torchbms.physics.operator import AnyPaths, MIMOOperator
+from torchbms.solvers.iterates import Rays
 
 
 def nmse(estimate: Tensor, channel: Tensor) -> Tensor:

@@ -18,7 +18,8 @@ from torchbms.neural.white_estimate import White, WhitePrior
 from torchbms.physics.probit import Likelihood
 from torchbms.physics.simulation import USUAL_PATHS
 from torchbms.physics.users import Users
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 from torchbms.solvers.shipped import inputs_of
 
 NUM_FACTS = 26

@@ -13,9 +13,10 @@ from torchbms._tensors import as_complex, as_real, energy, power
 from torchbms.ep.adc_step import cavity_likelihood, saturation
 from torchbms.ep.amplitude import OVERCONFIDENCE, PowerPrior, channel_energy, signal_power
 from torchbms.ep.messages import Message
-from torchbms.gridless.chart import Chart, Rays
-from torchbms.gridless.white_search import damped
+from torchbms.gridless.chart import Chart
+from torchbms.gridless.refine import damped
 from torchbms.neural.paths_and_rest import Fit, tracking
+from torchbms.solvers.iterates import Rays
 from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.tangents import Tangents
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchbms._tensors import mean_power, power
 from torchbms.ep.amplitude import energy_per_snr, signal_power
 from torchbms.ep.messages import Message
-from torchbms.gridless.chart import Rays
-from torchbms.solvers.posterior import Sensing
+from torchbms.solvers.iterates import Rays
+from torchbms.solvers.sensing import Sensing
 from torchbms.solvers.shipped import inputs_of
 
 #: The context tells no higher SNRs at one ADC apart.

@@ -17,7 +17,9 @@ from torchbms.neural.layers import Layers, LayerState
 from torchbms.neural.paths_and_rest import LayerOptions
 from torchbms.neural.progress import LARGE, Outlook, Progress, progress_inputs
 from torchbms.neural.weights import Weights
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
+from torchbms.solvers.start import Start
 
 #: On smaller channels the calls take the time, and not the network.
 LEAST_DRAFTED_ENTRIES = 1024
@@ -79,20 +81,21 @@ class LayerSchedule(NamedTuple):
     full: FullLayers
     draft: DraftLayers | None
 
-    def __call__(self, posterior: Posterior) -> LayerState:
+    def __call__(self, posterior: Posterior, start: Start | None = None) -> LayerState:
         """The state in which each sample stops."""
-        start = self.drafted(posterior)
-        return self.full.run(posterior, self.numbers, posterior.sensing.may_sync, start)
+        state = self.drafted(posterior, start)
+        return self.full.run(posterior, self.numbers, posterior.sensing.may_sync, state)
 
     @property
     def numbers(self) -> range:
         """Those of the full layers. Layer 0 is the one that starts without a cavity."""
         return range(int(self.draft is not None), self.full.options.num_layers)
 
-    def drafted(self, posterior: Posterior) -> LayerState | None:
-        """The state from which the full layers go on, if there are drafts."""
+    def drafted(self, posterior: Posterior, start: Start | None = None) -> LayerState | None:
+        """The state from which the full layers go on, if there are drafts or a start."""
+        state = start and self.full.begun_at(posterior, start)
         numbers, may_sync = range(self.full.options.num_layers // 2), posterior.sensing.may_sync
-        return None if self.draft is None else self.draft.run(posterior, numbers, may_sync)
+        return state if self.draft is None else self.draft.run(posterior, numbers, may_sync, state)
 
 
 def _is_far_above_noise(state: LayerState) -> Tensor:

@@ -9,18 +9,20 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbms._tensors import energy, power
-from torchbms.ep.adc_step import pseudo_samples
+from torchbms.ep.adc_step import guessed_cavity, pseudo_samples
 from torchbms.ep.amplitude import AmplitudeFit, Gain, PowerPrior, first_cavity, signal_power
 from torchbms.ep.driver import Iterate, Propagation, Proposal
 from torchbms.ep.linear_step import ORTHOGONAL
 from torchbms.ep.messages import Message
-from torchbms.gridless.chart import Rays
 from torchbms.neural.exact_step import through_the_adc
 from torchbms.neural.network import DRAFT, NUM_CONTEXT
 from torchbms.neural.paths_and_rest import Explainer, Known, LayerOptions
 from torchbms.neural.weights import Weights
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.iterates import Rays
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 from torchbms.solvers.shipped import inputs_of
+from torchbms.solvers.start import Start
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +98,7 @@ class Layers(Propagation[Posterior, LayerState]):
         cavity = first_cavity(posterior, self.power(posterior))
         channel = cavity.mean.new_zeros(len(cavity.mean), *operator.channel_shape)
         sent = operator.num_taps * power(sensing.pilots).sum(0).mean()
-        nothing = Rays.none(posterior).resized(self.options.max_paths)
+        nothing = posterior.rays().resized(self.options.max_paths)
         zero = torch.zeros_like(cavity.variance)
         return LayerState(
             **Iterate.first(cavity, Message(channel, cavity.variance / sent)),
@@ -115,6 +117,20 @@ class Layers(Propagation[Posterior, LayerState]):
             context=zero[:, None].expand(-1, NUM_CONTEXT),
             is_draft=zero.bool(),
         )
+
+    def begun_at(self, posterior: Posterior, start: Start | None) -> LayerState:
+        """With the signal and the paths of any start, as far as the samples bear it out."""
+        state = self.init(posterior)
+        if start is None:
+            return state
+        signal = posterior.sensing.spreading.forward(start.channel)
+        cavity, factor = guessed_cavity(posterior, state.cavity, signal)
+        rays = state.rays
+        if start.used.shape[1]:
+            rays = start.rays().resized(self.options.max_paths).scaled(factor[:, None])
+        unknown = state.extrinsic.variance * cavity.variance / state.cavity.variance
+        extrinsic = state.extrinsic._replace(variance=unknown)
+        return replace(state, cavity=cavity, extrinsic=extrinsic, rays=rays)
 
     def propose(self, number: int, posterior: Posterior, state: LayerState) -> Proposal:
         """Pseudo-samples, the prior, and exact steps if the ADC saturates."""

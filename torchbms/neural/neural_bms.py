@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbms import _checks
+from torchbms._batching import unflattened
 from torchbms._precision import full_precision
 from torchbms._tensors import energy
 from torchbms.neural.evidence import Candidates
@@ -35,10 +36,12 @@ from torchbms.priors.site import LEAST_CHANNELS, SitePrior
 from torchbms.pursuit.bands import fixed_widths
 from torchbms.solvers.base import Estimator, Solver
 from torchbms.solvers.gradients import tied
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.remarks import warn
+from torchbms.solvers.sensing import Sensing
 from torchbms.solvers.shipped import frozen, shipped_tensors, shipped_weights
 from torchbms.solvers.solution import Estimate
+from torchbms.solvers.start import Start
 
 _FITTED_PATHS, _PATHS_PER_USER = 16, 4
 
@@ -181,15 +184,19 @@ class NeuralBMS(Estimator):
         twin.weights = self.weights
         return twin
 
-    def stages(self, signs: Tensor, snr_db: float | Tensor | None) -> Iterator[Stage]:
-        """The estimate after each trained layer that follows the draft, for samples `[B, M, T]`."""
+    def stages(
+        self, signs: Tensor, snr_db: float | Tensor | None = None, *, start: Estimate | None = None
+    ) -> Iterator[Stage]:
+        """The estimate after each trained layer that follows the draft. No sample stops early."""
+        batch, (_, *first) = signs.shape[:-2], self._inputs(signs, snr_db, start)
         with full_precision(signs):
             schedule, posterior = scheduled(self, signs, snr_db)
-            state = schedule.drafted(posterior) or schedule.full.init(posterior)
+            state = schedule.drafted(posterior, Start(*first) if first else None)
+            state = state or schedule.full.init(posterior)
         for layer in range(schedule.numbers.start, min(self.num_layers, NUM_LAYERS)):
             with full_precision(signs):
                 state = schedule.full.step(layer, posterior, state)
-            yield _stage(posterior, state)
+            yield unflattened(_stage(posterior, state), batch)
 
     def _search_operator(self) -> MIMOOperator:
         operator, weights = super()._search_operator(), self._modules.get("weights")
@@ -236,7 +243,7 @@ class NeuralBMS(Estimator):
         return self.weights.parameters()
 
     def _differentiable(self) -> Iterable[Tensor]:
-        return self.parameters() if self.exact_gradients else self.operator.parameters()
+        return self.parameters() if self.exact_gradients else self._hardware_parameters()
 
     def _check_fit(self, estimate: Estimate) -> None:
         if not self.weights.is_fresh and (remarks := estimate.remarks()):
@@ -251,9 +258,10 @@ class NeuralBMS(Estimator):
 def scheduled(
     estimator: NeuralBMS, signs: Tensor, snr_db: float | Tensor | None
 ) -> tuple[LayerSchedule, Posterior]:
-    """Its layers, and samples `[B, M, T]` as those take them."""
+    """Its layers, and the samples as those take them."""
     sensing = estimator._sensing()
-    amplitude = _checks.amplitude(0.0 if snr_db is None else snr_db, signs)
+    amplitude = _checks.amplitude(0.0 if snr_db is None else snr_db, signs).flatten()
+    signs = signs.reshape(-1, *signs.shape[-2:])
     if estimator.exact_gradients:
         amplitude = tied(amplitude, [*estimator.weights.parameters()])
     posterior = Posterior.of(sensing, signs, amplitude, estimator.prior_variance)

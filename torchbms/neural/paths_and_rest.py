@@ -12,7 +12,6 @@ from torchbms._tensors import mean_power, power, untracked
 from torchbms.ep.amplitude import channel_energy
 from torchbms.ep.linear_step import PilotStep
 from torchbms.ep.messages import Denoised, Message
-from torchbms.gridless.chart import Rays
 from torchbms.gridless.detection import PathEvidence, detection_threshold
 from torchbms.gridless.white_search import evidence_of, gaussian_posterior, search_round
 from torchbms.neural.denoiser import MapNetwork, NetworkResult, Rest
@@ -21,7 +20,9 @@ from torchbms.neural.weights import LEAST_ETA, Weights
 from torchbms.pursuit.bands import Bands
 from torchbms.pursuit.relaxation import band_penalty
 from torchbms.pursuit.selection import BandMaxima
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.iterates import Rays
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 from torchbms.solvers.shipped import inputs_of
 
 _FIT_FALSE_ALARMS = 0.8  # generous, because the network weighs each path afterwards

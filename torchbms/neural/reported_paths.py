@@ -11,13 +11,13 @@ from torchbms._tensors import power, untracked
 from torchbms.ep.adc_step import pseudo_samples
 from torchbms.ep.angle_frame import AngleFrame
 from torchbms.ep.messages import along
-from torchbms.gridless.chart import Rays
 from torchbms.gridless.detection import Residual, detection_threshold
 from torchbms.gridless.refine import PathObjective
 from torchbms.gridless.white_search import search_round
 from torchbms.neural.layers import LayerState
 from torchbms.neural.paths_and_rest import Explainer
 from torchbms.physics.probit import Likelihood
+from torchbms.solvers.iterates import Rays
 from torchbms.solvers.posterior import Posterior
 
 _NEW_PATHS_PER_ROUND = 4  # a cautious guess

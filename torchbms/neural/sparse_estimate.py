@@ -12,7 +12,8 @@ from torchbms.gridless.gates import shrink_marginal
 from torchbms.gridless.refine import conclude
 from torchbms.gridless.search import PathSearch
 from torchbms.pursuit.selection import BandMaxima
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 
 _MAX_PATHS, _MAX_ROUNDS, _FIT_STEPS, _FALSE_ALARM_RATE = 16, 6, 30, 0.1
 

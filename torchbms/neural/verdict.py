@@ -25,6 +25,7 @@ from torchbms.priors.site import SitePrior
 from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.remarks import is_shared
 from torchbms.solvers.solution import Estimate, make_estimate
+from torchbms.solvers.start import Start
 
 #: For the paths of an estimate, unless more are fitted.
 SLOTS = 64
@@ -50,8 +51,8 @@ class Reviewer(NamedTuple):
     judge: Judge
     rejection: Rejection | None
 
-    def __call__(self, posterior: Posterior) -> Estimate:
-        verdict = self._verdict(posterior, self.schedule(posterior))
+    def __call__(self, posterior: Posterior, start: Start | None = None) -> Estimate:
+        verdict = self._verdict(posterior, self.schedule(posterior, start))
         if self.rejection is not None:
             verdict = update(
                 self._rejected, posterior, verdict, skip=~verdict.suspect, may_sync=True

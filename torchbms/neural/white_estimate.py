@@ -19,7 +19,8 @@ from torchbms.ep.amplitude import Gain
 from torchbms.ep.driver import Iterate, Propagation, Proposal
 from torchbms.ep.linear_step import PilotStep
 from torchbms.ep.messages import Message
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 
 _MOST_PRODUCTS = 2**18  # in one exact step on one channel
 _NEARLY_LINEAR = 2.0  # the noise of a pseudo-sample; one bit has π/2 at low SNR

@@ -1,5 +1,8 @@
 """The contract of a prior: a denoiser for channels in white Gaussian noise."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -24,7 +27,8 @@ class Prior(nn.Module):
         """Estimate channels `[B, M, C]` in white noise of this power per entry, `[B]`.
 
         It may return a pair of that and the mean squared error of an entry, `[B]`. Without the
-        second it is also called on slightly changed inputs, so it must be deterministic.
+        second it is also called on slightly changed inputs, so it must be deterministic. It may
+        use autograd inside, and gets a third argument if `PlugAndPlay` is called with `side`.
         """
         raise NotImplementedError(f"{type(self).__name__} must define forward(noisy, noise_power)")
 
@@ -35,13 +39,13 @@ class Prior(nn.Module):
     def check_shape(self, num_rx: int, num_columns: int) -> None:
         """Raise unless it serves channels of this size."""
 
-    def denoise(self, noisy: Message, expected: Message) -> Denoised:
+    def denoise(self, noisy: Message, expected: Message, *side: Any) -> Denoised:
         """As solvers call it: in the units of the signal, where H has the `expected` energy."""
         total = energy(expected.mean) + 2 * expected.variance * noisy.mean[0].numel()
         scale = (total / self.mean_energy()).sqrt()
         channel, noise = noisy.mean / along(scale, noisy.mean), 2 * noisy.variance / scale**2
-        mean, error = self._checked(channel, noise)
-        share = self._slope(channel, noise, mean) if error is None else error / noise
+        mean, error = self._checked(channel, noise, side)
+        share = self._slope(channel, noise, mean, side) if error is None else error / noise
         return Denoised(mean * along(scale, mean), share)
 
     def correction(self, noisy: Message, estimate: Message) -> Tensor:
@@ -58,19 +62,23 @@ class Prior(nn.Module):
         growth = torch.linalg.vecdot(estimate.mean.flatten(1), change.flatten(1)).real / total
         return (change - estimate.mean * growth[:, None, None]) * weight[:, None, None]
 
-    def _slope(self, channel: Tensor, noise_power: Tensor, mean: Tensor) -> Tensor:
+    def _slope(
+        self, channel: Tensor, noise_power: Tensor, mean: Tensor, side: Sequence[Any]
+    ) -> Tensor:
         """By how much the mean follows its input, from small steps."""
         step = along(_PROBE_SIZE * noise_power.sqrt(), channel)
         slopes = [
-            as_real((self._checked(channel + step * probe, noise_power)[0] - mean) / step)
+            as_real((self._checked(channel + step * probe, noise_power, side)[0] - mean) / step)
             * as_real(probe)
             for probe in probes(channel.shape[1:], channel)
         ]
         return 2 * torch.stack(slopes).mean((0, 2, 3, 4))
 
-    def _checked(self, channel: Tensor, noise_power: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _checked(
+        self, channel: Tensor, noise_power: Tensor, side: Sequence[Any]
+    ) -> tuple[Tensor, Tensor | None]:
         # A denoiser may work in place.
-        result = self(channel.clone(), noise_power.clone())
+        result = self(channel.clone(), noise_power.clone(), *side)
         mean, error = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
         _checks.complex_matrices("the denoiser's result", mean, *channel.shape[1:])
         if len(mean) != len(channel) or mean.ndim != 3:

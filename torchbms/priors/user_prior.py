@@ -1,6 +1,7 @@
 """Whatever a user hands over as a prior: a `Prior`, a function or a covariance."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -9,7 +10,7 @@ from torchbms.physics.simulation import USUAL_ENERGY
 from torchbms.priors.prior import Prior
 from torchbms.priors.wiener import Covariance, WienerDenoiser
 
-AnyDenoiser = Callable[[Tensor, Tensor], Tensor | tuple[Tensor, Tensor]] | Covariance
+AnyDenoiser = Callable[..., Tensor | tuple[Tensor, Tensor]] | Covariance
 
 
 class UserPrior(Prior):
@@ -41,5 +42,7 @@ class UserPrior(Prior):
     def mean_energy(self) -> float:
         return self.energy
 
-    def forward(self, noisy: Tensor, noise_power: Tensor) -> Tensor | tuple[Tensor, Tensor]:
-        return self.denoiser(noisy, noise_power)
+    def forward(
+        self, noisy: Tensor, noise_power: Tensor, *side: Any
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        return self.denoiser(noisy, noise_power, *side)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchbms import _checks
 from torchbms._batching import choose
 from torchbms._precision import full_precision
 from torchbms._tensors import free_to_read, untracked
@@ -13,7 +14,7 @@ from torchbms.physics.arrays import make_array
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Spreading
 from torchbms.pursuit.coherence import TIE, Coherences, transmit_coherences
-from torchbms.solvers.posterior import Sensing
+from torchbms.solvers.sensing import Sensing
 
 # Atoms less coherent than this are orthogonal up to rounding, and never share a band.
 _ORTHOGONAL = 1e-3
@@ -76,6 +77,18 @@ class Bands:
         """How much of the neighbour lists can reach `eta`; takes a host synchronisation."""
         rx, tx = ((side.coherence >= eta - TIE).sum(1).max() for side in (self._rx, self._tx))
         return max(1, int(rx)), max(1, int(tx))
+
+
+def lobe_bands(sensing: Sensing) -> Bands:
+    """Those for a threshold that learns, made once. They can grow to the main lobe."""
+    return sensing.shared(
+        "lobes", lambda: Bands(sensing, None, fixed_widths(sensing.operator, None))
+    )
+
+
+def checked_eta(eta: float | None) -> float | None:
+    """A band threshold in (0, 1), or `None` for the paper's rule."""
+    return None if eta is None else _checks.positive("eta", eta, below=1)
 
 
 @untracked()

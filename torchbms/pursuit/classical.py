@@ -1,22 +1,23 @@
 """Kim and Choi's BMSGraSP and BMSGraHTP, and the GraSP and GraHTP that they extend."""
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbms import _checks
-from torchbms._batching import iterate
-from torchbms._tensors import untracked
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
-from torchbms.pursuit.bands import Bands
+from torchbms.pursuit.bands import checked_eta
 from torchbms.pursuit.selection import BandMaxima, TopK
-from torchbms.pursuit.steps import grahtp_step, grasp_step
+from torchbms.pursuit.steps import grahtp_step, grasp_step, on_grid
 from torchbms.solvers.base import Estimator, Solver
-from torchbms.solvers.posterior import Posterior, Sensing, Support
+from torchbms.solvers.iterates import Support
+from torchbms.solvers.iteration import Begun, Iteration
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 from torchbms.solvers.solution import Estimate, make_estimate
+from torchbms.solvers.start import Start
 
 
 class _State(NamedTuple):
@@ -52,29 +53,25 @@ class _Pursuit(Estimator):
         raise NotImplementedError
 
     def _prepare(self, sensing: Sensing, known_snr: bool) -> Solver:
-        if not self._uses_bands:
-            return partial(self._solve, TopK())
-        with untracked():
-            bands = Bands(sensing, self.eta)
-        return partial(self._solve, BandMaxima(bands, bands.eta, may_sync=False, exhaustive=True))
+        return Iteration(self._init, [self._iteration] * self.max_iterations, self._result)
 
-    def _solve(self, select: TopK, posterior: Posterior) -> Estimate:
+    def _init(self, posterior: Posterior, start: Start | None = None) -> Begun:
         x = posterior.empty_support()
         zero = torch.zeros_like(posterior.amplitude, dtype=torch.long)
         history = (zero - 1)[:, None, None].expand(-1, self.max_iterations, self.num_paths)
-        state = _State(x, history, zero, zero.bool())
-        step = partial(self._iteration, select)
-        x, _, iterations, converged = iterate(
-            step, posterior, state, self.max_iterations, may_sync=True
-        )
-        directions = posterior.sensing.directions(x.cells)
+        if start is not None:
+            x = on_grid(posterior, start.rays(), self.num_paths)
+            history = torch.cat([x.key()[:, None], history[:, 1:]], 1)
+        return Begun(posterior, _State(x, history, zero, zero.bool()))
+
+    def _result(self, posterior: Posterior, state: _State) -> Estimate:
+        (gains, directions, _), (_, _, iterations, converged) = posterior.rays(state.x), state
         return make_estimate(
-            self.operator, x.gains, directions, iterations=iterations, converged=converged
+            self.operator, gains, directions, iterations=iterations, converged=converged
         )
 
-    def _iteration(
-        self, select: TopK, posterior: Posterior, state: _State
-    ) -> tuple[_State, Tensor]:
+    def _iteration(self, posterior: Posterior, state: _State) -> tuple[_State, Tensor]:
+        select = BandMaxima.of(posterior, self.eta) if self._uses_bands else TopK()
         x, iterations = self._step(posterior, state.x, select), state.iterations + 1
         key = x.key()[:, None]
         repeats = (state.history == key).all(-1)
@@ -204,8 +201,3 @@ class BMSGraHTP(GraHTP):
             prior_variance=prior_variance,
         )
         self.eta = checked_eta(eta)
-
-
-def checked_eta(eta: float | None) -> float | None:
-    """A band threshold in (0, 1), or `None` for the paper's rule."""
-    return None if eta is None else _checks.positive("eta", eta, below=1)

@@ -11,7 +11,7 @@ from torchbms._tensors import power
 from torchbms.physics.geometry import Array, GridShape
 from torchbms.physics.spreading import Convolution
 from torchbms.physics.taps import Delayed
-from torchbms.solvers.posterior import Sensing
+from torchbms.solvers.sensing import Sensing
 
 # Mirror-image neighbours tie in exact arithmetic, and must all fall inside a band. The tolerance
 # is that of float32 in either precision, so that both give the same bands.

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchbms._tensors import power
-from torchbms.solvers.posterior import Posterior, Support
+from torchbms.solvers.iterates import Support
+from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.shipped import inputs_of
 
 _NUM_FEATURES, _HIDDEN = 6, 24
@@ -28,11 +29,14 @@ class PathScales(nn.Module):
     def saturation(self, posterior: Posterior, x: Support) -> Tensor:
         """The share of the ADC's information that is lost at x, `[B, 1]`."""
         sensing = posterior.sensing
-        curvature = posterior.support_likelihood(x).curvature.mean((1, 2, 3))
+        curvature = posterior.likelihood_of(x).curvature.mean((1, 2, 3))
         return 1 - curvature[:, None] * sensing.atom_energy.mean() / sensing.atom_information
 
-    def forward(self, posterior: Posterior, x: Support, saturation: Tensor) -> Support:
-        """x with scaled gains."""
+    def forward(
+        self, posterior: Posterior, x: Support, saturation: Tensor | None = None
+    ) -> Support:
+        """x with scaled gains; by default under its own saturation."""
+        saturation = self.saturation(posterior, x) if saturation is None else saturation
         prior = posterior.prior_variance[:, None]
         unit = posterior.atom_curvature()[:, None] / 2
         size = power(x.gains)

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchbms._batching import iterate
 from torchbms._tensors import as_real, untracked
 from torchbms.physics.probit import Likelihood
-from torchbms.solvers.posterior import Posterior, Support
+from torchbms.solvers.iterates import Support
+from torchbms.solvers.posterior import Posterior
 
 _MAX_PROBES = 40
 
@@ -37,7 +38,7 @@ def backtrack(posterior: Posterior, x: Support, gradient: Tensor, here: Likeliho
     h is concave, so every smaller step passes too and the search may start anywhere. It starts
     where the curvature predicts the answer, and walks until that is bracketed.
     """
-    signal, change = posterior.support_signal(x), posterior.dense_signal(gradient)
+    signal, change = posterior.signal_of(x), posterior.signal_of(gradient)
     likelihood, _, weights = here
     slope = as_real(gradient).square().sum((1, 2))
     overlap = (x.gains.conj() * gradient.gather(1, x.cells)).real.sum(1)

@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchbms._tensors import power
-from torchbms.pursuit.bands import Bands
+from torchbms.pursuit.bands import Bands, checked_eta, lobe_bands
 from torchbms.pursuit.selection import BandMaxima, TopK
-from torchbms.solvers.posterior import Support
+from torchbms.solvers.iterates import Support
+from torchbms.solvers.posterior import Posterior
 
 _MEMBERSHIP_WIDTH = 0.04  # in coherence
 _TEMPERATURE = 0.1  # in the natural log of a magnitude
@@ -20,14 +21,26 @@ _ABSENT = -1e3
 
 
 class SoftBandMaxima(TopK):
-    """The relaxation of `BandMaxima`."""
+    """The relaxation of `BandMaxima`, which has gradients in the sizes and in η.
+
+    `cells` and `prune` give about twice as many slots, with `weights` from 0 to 1, and
+    `fit_support` shrinks each gain by about its weight. Make one with `of`.
+    """
 
     def __init__(self, bands: Bands, eta: Tensor, *, may_sync: bool) -> None:
         self.bands, self.eta = bands, eta
         separated = torch.full_like(eta.detach(), _SEPARATED)
         self.separated = BandMaxima(bands, separated, may_sync=may_sync, exhaustive=False)
 
-    def cells(self, size: Tensor, x: Support, count: int) -> Support:
+    @staticmethod
+    def of(posterior: Posterior, eta: float | Tensor | None = None) -> "SoftBandMaxima":
+        """As for `BandMaxima`. A band can grow to the main lobe."""
+        bands = lobe_bands(posterior.sensing)
+        if not isinstance(eta, Tensor):
+            eta = bands.eta if eta is None else torch.full_like(bands.eta, checked_eta(eta) or 0)
+        return SoftBandMaxima(bands, eta, may_sync=posterior.sensing.may_sync)
+
+    def cells(self, size: Tensor, x: Support | None, count: int) -> Support:
         # The pool holds the choice of an empty band, that of a wide one, and two runners-up each.
         largest = super().cells(size, x, count + 2)
         pool = largest.union(self.separated.cells(size, x, count + 2))
@@ -36,7 +49,7 @@ class SoftBandMaxima(TopK):
         score = _log_magnitude(size.gather(1, pool.cells)) + penalty
         return pool._replace(weights=_soft_top(score, pool.weights > 0, count))
 
-    def prune(self, x: Support, count: int) -> Support:
+    def prune(self, x: Support, count: int) -> Support:  # type: ignore[override]
         score = torch.where(x.weights > 0, _log_magnitude(power(x.gains)), _ABSENT)
         # A cell must have been selected and then kept.
         kept = x._replace(weights=x.weights * _soft_top(score, x.weights > 0, count))

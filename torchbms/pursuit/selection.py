@@ -1,29 +1,33 @@
 """Hard selection: the paper's Algorithm 1, and plain top-k."""
 
 import math
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchbms._batching import chunks, update
 from torchbms._tensors import free_to_read, power, untracked
-from torchbms.pursuit.bands import Bands
+from torchbms.pursuit.bands import Bands, checked_eta, lobe_bands
 from torchbms.pursuit.coherence import TIE
-from torchbms.solvers.posterior import Support
+from torchbms.solvers.iterates import Rays, Support
+from torchbms.solvers.posterior import Posterior
 
 _FOLD = 8
 
+Sparse = TypeVar("Sparse", Support, Rays)
+
 
 class TopK:
-    """Keeps the largest entries, as GraSP and GraHTP do."""
+    """Keeps the largest entries, as GraSP and GraHTP do. A choice has no gradient."""
 
-    def cells(self, size: Tensor, x: Support, count: int) -> Support:
-        """Choose `count` cells by |z|² `[B, cells]`; they start with their value in x."""
-        _, cells = strongest(size.detach(), count)
-        return Support(cells, x.at(cells), torch.ones_like(cells, dtype=x.weights.dtype))
+    def cells(self, size: Tensor, x: Support | None, count: int) -> Support:
+        """Choose `count` cells by |z|², real `[B, cells]`. They start with their value in any x."""
+        _, cells = strongest(_checked(size).detach(), count)
+        return _chosen(cells, torch.ones_like(cells, dtype=size.dtype), x)
 
-    def prune(self, x: Support, count: int) -> Support:
-        """The best `count`-term approximation of x."""
+    def prune(self, x: Sparse, count: int) -> Sparse:
+        """The `count` strongest slots of a `Support` or of `Rays`."""
         size = torch.where(x.held, power(x.gains.detach()), -1)
         return x.slots(size.argsort(dim=1, descending=True, stable=True)[:, :count])
 
@@ -33,15 +37,31 @@ class BandMaxima(TopK):
 
     A cell competes only with band members that hold the same value of x. Of two equal scores
     the lower index wins. If fewer than `count` band maxima exist, the last slots stay empty.
+    Make one with `of`; `cells` and `prune` are as for `TopK`.
     """
 
     def __init__(self, bands: Bands, eta: Tensor, *, may_sync: bool, exhaustive: bool) -> None:
         self.bands, self.eta, self.may_sync, self.exhaustive = bands, eta, may_sync, exhaustive
         self.widths = bands.widths_for(eta) if may_sync else bands.widths
 
-    def cells(self, size: Tensor, x: Support, count: int) -> Support:
-        cells, found = self.search(size.detach(), x, count)
-        return Support(cells, x.at(cells) * found, found.to(x.weights.dtype))
+    @staticmethod
+    def of(posterior: Posterior, eta: float | Tensor | None = None) -> "BandMaxima":
+        """For its grid and pilots. `None` is the paper's η, and a tensor is one that learns."""
+        sensing = posterior.sensing
+        if isinstance(eta, Tensor):
+            bands, may_sync = lobe_bands(sensing), sensing.may_sync
+            return BandMaxima(bands, eta.detach(), may_sync=may_sync, exhaustive=False)
+
+        @untracked()
+        def exact() -> BandMaxima:
+            bands = Bands(sensing, checked_eta(eta))
+            return BandMaxima(bands, bands.eta, may_sync=False, exhaustive=True)
+
+        return sensing.shared(("band maxima", eta), exact)
+
+    def cells(self, size: Tensor, x: Support | None, count: int) -> Support:
+        cells, found = self.search(_checked(size).detach(), x, count)
+        return _chosen(cells, found.to(size.dtype), x)
 
     @untracked()
     def search(self, size: Tensor, x: Support | None, count: int) -> tuple[Tensor, Tensor]:
@@ -96,6 +116,21 @@ class BandMaxima(TopK):
         if x is not None and x.cells.shape[1]:
             ahead &= torch.eq(*look_up(_value_labels(x, size)))
         return coherence, ahead
+
+
+def _checked(size: Tensor) -> Tensor:
+    if size.is_complex() or size.ndim != 2:
+        raise ValueError(
+            f"a selection takes real sizes [B, cells], such as gradient.abs().square(); got "
+            f"{size.dtype} {list(size.shape)}"
+        )
+    return size
+
+
+def _chosen(cells: Tensor, weights: Tensor, x: Support | None) -> Support:
+    if not isinstance(x, Support | None):
+        raise TypeError(f"x must be a Support or None, got {type(x).__name__}")
+    return Support(cells, weights * (0j if x is None else x.at(cells)), weights)
 
 
 def strongest(size: Tensor, count: int) -> tuple[Tensor, Tensor]:

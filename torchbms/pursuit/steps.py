@@ -3,11 +3,15 @@
 from torch import Tensor
 
 from torchbms._batching import choose, update
+from torchbms._tensors import power
 from torchbms.physics.probit import Likelihood
 from torchbms.pursuit.line_search import backtrack
 from torchbms.pursuit.selection import TopK
 from torchbms.pursuit.support_fit import fit_support
-from torchbms.solvers.posterior import Posterior, Support
+from torchbms.solvers.iterates import Rays, Support
+from torchbms.solvers.posterior import Posterior
+
+_LEAST_NATS = 4.0  # noise alone gives 1
 
 
 def grasp_step(
@@ -18,8 +22,11 @@ def grasp_step(
     kappa: Tensor | None = None,
     debias: bool = True,
 ) -> Support:
-    """Algorithm 2. With `kappa`, pruning looks at `x + κ (b - x)` in place of the merged fit b."""
-    likelihood = posterior.support_likelihood(x)
+    """The paper's Algorithm 2: gradient, select, fit, prune. x is zero or the result of a fit.
+
+    With `kappa` `[B]`, pruning looks at `x + κ (b - x)` in place of the merged fit b.
+    """
+    likelihood = posterior.likelihood_of(x)
     gradient_power = posterior.power_map(Posterior.gradient, x, likelihood.score)
     merged = x.union(select.cells(gradient_power, x, 2 * num_paths))
     b = fit_support(posterior, merged, likelihood, cold=not x.cells.shape[1])
@@ -32,10 +39,26 @@ def grasp_step(
 def grahtp_step(
     posterior: Posterior, x: Support, select: TopK, num_paths: int, kappa: Tensor | float | None
 ) -> Support:
-    """Algorithm 3, with κ in units of one over an atom's curvature; `None` backtracks."""
-    likelihood = posterior.support_likelihood(x)
+    """The paper's Algorithm 3: gradient step, select, fit. x is zero or the result of a fit.
+
+    κ is a number or `[B]`, in units of one over an atom's curvature; `None` backtracks.
+    """
+    likelihood = posterior.likelihood_of(x)
     z_power = posterior.power_map(_ascent, x, likelihood, kappa)
     return _refit(posterior, select.cells(z_power, x, num_paths), x, cold=not x.cells.shape[1])
+
+
+def on_grid(posterior: Posterior, x: Support | Rays, num_paths: int) -> Support:
+    """An x that those steps take: of `Rays` the strongest, fitted anew in their nearest cells.
+
+    Those that the samples do not show leave their slots empty.
+    """
+    if not isinstance(x, Rays):
+        return posterior.support(x)
+    cells = posterior.support(TopK().prune(x, num_paths).resized(num_paths))
+    fit = fit_support(posterior, cells._replace(gains=0 * cells.gains), cold=True)
+    shows = power(fit.gains) * posterior.atom_curvature()[:, None] / 2 > _LEAST_NATS
+    return Support(fit.cells, fit.gains * shows, fit.weights * shows)
 
 
 def _ascent(

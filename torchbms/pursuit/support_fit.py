@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbms._linalg import factorize, solve
 from torchbms._tensors import needs_gradient, untracked
 from torchbms.physics.probit import Likelihood
+from torchbms.solvers.iterates import Support
 from torchbms.solvers.newton import (
     Slope,
     implicit_step,
@@ -15,7 +16,7 @@ from torchbms.solvers.newton import (
     penalised_slope,
     tolerance_for,
 )
-from torchbms.solvers.posterior import Posterior, Support
+from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.tangents import Layout, Tangents
 
 _TOLERANCE = 2.0  # far below the error that the grid causes
@@ -65,8 +66,8 @@ def fit_support(
 ) -> Support:
     """argmax h on the support of x, differentiated implicitly.
 
-    It starts from the gains of x; `likelihood` is the one at x, if the caller has it.
-    `cold` says that they are all zero.
+    It starts from the gains of x. To save time, `likelihood` may be the one at x, and `cold` may
+    say that they are all zero.
     """
     sensing, objective = posterior.sensing, GainObjective.on(posterior, x)
     with untracked():
@@ -81,7 +82,7 @@ def fit_support(
             may_sync=sensing.may_sync,
             curvature=curvature,
         )
-    if needs_gradient(posterior.readings, objective.tangents.tx, objective.ridge):
+    if posterior.needs_gradient() or needs_gradient(objective.ridge):
         slope = objective.slope(point)
         with untracked():
             factor = factorize(objective.curvature(slope))

@@ -1,7 +1,8 @@
 """BMSGraSP and BMSGraHTP unrolled into layers with a learnable κ and η."""
 
+import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,15 +13,16 @@ from torchbms import _checks
 from torchbms._precision import full_precision
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
-from torchbms.pursuit.bands import Bands, fixed_widths
-from torchbms.pursuit.classical import BMSGraHTP, BMSGraSP, checked_eta
+from torchbms.pursuit.bands import Bands, checked_eta, fixed_widths
+from torchbms.pursuit.classical import BMSGraHTP, BMSGraSP
 from torchbms.pursuit.learned_scales import PathScales
-from torchbms.pursuit.relaxation import SoftBandMaxima
-from torchbms.pursuit.selection import BandMaxima, TopK
-from torchbms.pursuit.steps import grahtp_step, grasp_step
+from torchbms.pursuit.pursuit_layers import GraHTPLayer, GraSPLayer, PursuitLayer
 from torchbms.solvers.base import Estimator, Solver
-from torchbms.solvers.posterior import Posterior, Sensing, Support
-from torchbms.solvers.solution import Estimate, make_estimate
+from torchbms.solvers.iterates import Support
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
+from torchbms.solvers.solution import Estimate
+from torchbms.solvers.stack import Pass, Stack
 
 
 class _Unrolled(Estimator):
@@ -29,9 +31,8 @@ class _Unrolled(Estimator):
     From x = 0 a step size only scales all scores alike, so the start has no κ of its own, and it
     shares the first layer's η.
 
-    Eval mode selects hard. Train mode also repeats each step with soft selection, from the same
-    hard input, and returns the mean of those as `channel`. That gives every κ and η a direct
-    gradient; through a chain of soft selections it would drown in rare, huge terms.
+    Each is a `PursuitLayer`. Eval mode selects hard, and train mode returns the mean of the soft
+    steps as `channel`. A `start` takes the place of the first step.
 
     Args:
         operator: The arrays, pilots and grid.
@@ -49,6 +50,7 @@ class _Unrolled(Estimator):
     """
 
     fixed_depth = True
+    _layer: type[PursuitLayer]
     _classical: type[BMSGraSP] | type[BMSGraHTP]
 
     def __init__(
@@ -105,11 +107,22 @@ class _Unrolled(Estimator):
             self.operator, self.num_paths, adc=self.adc, prior_variance=self.prior_variance
         )
 
-    def _step(self, posterior: Posterior, x: Support, select: TopK, kappa: Tensor) -> Support:
-        raise NotImplementedError
+    def to_layers(self) -> list[nn.Module]:
+        """Copies of its steps as they stand, with which `Unrolled` gives the same estimates.
 
-    def _differentiable(self) -> Iterator[Tensor]:
-        return self.parameters() if self.training else self.operator.parameters()
+        They are the start, the `num_layers` iterations, and the scales if it has any.
+        """
+        kappas, etas = [1.0, *self.kappa.tolist()], self._log_exponents().expand(self.num_layers)
+        layers = [
+            self._layer(self.num_paths, kappa, self.base_eta, damping=self.damping * (number > 0))
+            for number, kappa in enumerate(kappas)
+        ]
+        for layer, exponent in zip(layers, [etas[0], *etas], strict=True):
+            layer.log_eta_exponent = nn.Parameter(exponent.detach().clone())
+        return [*layers, *filter(None, [copy.deepcopy(self.scales)])]
+
+    def _differentiable(self) -> Iterable[Tensor]:
+        return self.parameters() if self.training else self._hardware_parameters()
 
     def _log_exponents(self) -> Tensor:
         return self.log_eta_exponent
@@ -119,45 +132,23 @@ class _Unrolled(Estimator):
 
     def _prepare(self, sensing: Sensing, known_snr: bool) -> Solver:
         bands = Bands(sensing, self.base_eta, self._widths)
-        etas = list(self._eta(bands))
-        etas.insert(0, etas[0])
-        # The paper's η lies exactly on a jump of hard selection; training starts just inside it.
-        inside = 1 - 1e-3 * self.training
-        hard = [
-            BandMaxima(bands, inside * eta.detach(), may_sync=sensing.may_sync, exhaustive=False)
-            for eta in etas
-        ]
-        soft = [
-            SoftBandMaxima(bands, eta, may_sync=sensing.may_sync) for eta in etas if self.training
-        ]
-        return partial(self._solve, hard, soft)
+        etas, new = self._eta(bands), partial(self._layer, self.num_paths)
+        opening = new(self.kappa.new_ones(()), etas[0])
+        layers = [new(*pair, damping=self.damping) for pair in zip(self.kappa, etas, strict=True)]
+        for layer in (opening, *layers):
+            layer.bands, layer.training = bands, self.training
+        return Stack(layers, self._result, opening)
 
-    def _solve(
-        self, hard: list[BandMaxima], soft: list[SoftBandMaxima], posterior: Posterior
-    ) -> Estimate:
-        curvature = posterior.atom_curvature()
-        scale = curvature / (curvature + self.damping)
-        kappas = torch.cat([self.kappa.new_ones(1, len(scale)), self.kappa[:, None] * scale])
-        iterates = [posterior.empty_support()]
-        for select, kappa in zip(hard, kappas.detach(), strict=True):
-            iterates.append(self._step(posterior, iterates[-1], select, kappa))
-        x, channel = iterates[-1], None
-        relaxed = list(map(partial(self._step, posterior), iterates, soft, kappas))
+    def _result(self, posterior: Posterior, passes: Sequence[Pass]) -> Estimate:
+        x = passes[-1].after
+        relaxed = [each.relaxed(posterior) for each in passes if self.training]
         if self.scales is not None:
             saturation = self.scales.saturation(posterior, x)
             x, *relaxed = (self.scales(posterior, each, saturation) for each in (x, *relaxed))
-        if self.training:
-            cells, gains, _ = (torch.cat(fields, 1) for fields in zip(*relaxed, strict=True))
-            mean = self.operator.paths(gains / len(relaxed), posterior.sensing.directions(cells))
-            channel = self.operator.channel(mean)
-        return make_estimate(
-            self.operator,
-            x.gains,
-            posterior.sensing.directions(x.cells),
-            iterations=torch.full_like(x.cells[:, 0], self.num_layers),
-            converged=(x.key() == iterates[-2].key()).all(1),
-            channel=channel,
-        )
+        if not relaxed:
+            return passes[-1].estimate(posterior, x, x)
+        cells, gains, weights = (torch.cat(fields, 1) for fields in zip(*relaxed, strict=True))
+        return passes[-1].estimate(posterior, x, Support(cells, gains / len(relaxed), weights))
 
 
 class UnrolledBMSGraHTP(_Unrolled):
@@ -166,10 +157,7 @@ class UnrolledBMSGraHTP(_Unrolled):
     κ is in units of one over an atom's curvature, as in `BMSGraHTP(kappa=...)`.
     """
 
-    _classical = BMSGraHTP
-
-    def _step(self, posterior: Posterior, x: Support, select: TopK, kappa: Tensor) -> Support:
-        return grahtp_step(posterior, x, select, self.num_paths, kappa)
+    _classical, _layer = BMSGraHTP, GraHTPLayer
 
 
 class UnrolledBMSGraSP(_Unrolled):
@@ -180,13 +168,10 @@ class UnrolledBMSGraSP(_Unrolled):
     and a larger one favours the new candidates.
     """
 
-    _classical = BMSGraSP
+    _classical, _layer = BMSGraSP, GraSPLayer
 
     def _log_exponents(self) -> Tensor:
         # An empty band in a later layer makes the hard merged fit ill-conditioned, which the soft
         # one barely feels. So those layers follow the first, with small offsets of their own.
         first, offsets = self.log_eta_exponent[:1], self.log_eta_exponent[1:]
         return torch.cat([first, first + offsets / 4])
-
-    def _step(self, posterior: Posterior, x: Support, select: TopK, kappa: Tensor) -> Support:
-        return grasp_step(posterior, x, select, self.num_paths, kappa)

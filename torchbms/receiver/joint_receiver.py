@@ -152,16 +152,16 @@ class JointReceiver(BatchedSolver):
             frame.check_pilots()
         else:
             frame.check_channel(channel, num_rx)
-            channel = _per_slot("channel", channel.to(pilots), batch, 4)
+            channel = _checks.per_sample("channel", channel.to(pilots), batch, 4)
         if offset is not None:
             offset = torch.as_tensor(offset, device=pilots.device)
             if free_to_read(offset):
                 _checks.finite("carrier_offset", offset)
-            offset = _per_slot("carrier_offset", offset.to(pilots.real), batch, 0)
+            offset = _checks.per_sample("carrier_offset", offset.to(pilots.real), batch, 0)
         if prior_llrs is not None:
             _check_llrs("prior_llrs", prior_llrs, (frame.num_users, frame.num_bits))
             prior_llrs = prior_llrs.to(pilots.real).clamp(-CERTAIN, CERTAIN)
-            prior_llrs = _per_slot("prior_llrs", prior_llrs, batch, 2)
+            prior_llrs = _checks.per_sample("prior_llrs", prior_llrs, batch, 2)
         network = self.weights.parameters() if channel is None else ()
         return self._call(signs, amplitude, channel, offset, prior_llrs, network=network, **options)
 
@@ -171,9 +171,8 @@ class JointReceiver(BatchedSolver):
     def _differentiable(self) -> Iterable[Tensor]:
         return (*self.frame.parameters(), *self.rx_array.parameters(), *self.adc.parameters())
 
-    def _may_hide_weights(self) -> bool:
-        """A user's function may hold weights that no module lists."""
-        return super()._may_hide_weights() or isinstance(self.weights, UserPrior)
+    def _runs_own_code(self) -> bool:
+        return isinstance(self.weights, UserPrior)
 
     def _job(self, may_sync: bool, *flags: bool) -> Job:
         like = self._like()
@@ -288,13 +287,3 @@ def _check_llrs(name: str, llrs: Tensor, shape: tuple[int, ...]) -> None:
         raise ValueError(f"{name} must have shape [..., {sizes}], got {list(llrs.shape)}")
     if free_to_read(llrs) and llrs.isnan().any():
         raise ValueError(f"{name} holds NaN")
-
-
-def _per_slot(name: str, values: Tensor, batch: torch.Size, own_axes: int) -> Tensor:
-    own = values.shape[values.ndim - own_axes :]
-    try:
-        return values.expand((*batch, *own)).reshape(batch.numel(), *own)
-    except RuntimeError:
-        raise ValueError(
-            f"{name} of shape {list(values.shape)} does not match the batch shape {list(batch)}"
-        ) from None

@@ -2,23 +2,27 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from torch import Tensor
 
-from torchbms import _checks
+from torchbms import _checks, _text
+from torchbms._tensors import untracked
 from torchbms.physics.adc import ADC
 from torchbms.physics.measurement import Measurement
 from torchbms.physics.operator import MIMOOperator
 from torchbms.solvers.call import BatchedSolver, Job
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.posterior import FIT_STEPS, Posterior
 from torchbms.solvers.scale_check import check_gains, check_samples
+from torchbms.solvers.sensing import Sensing
 from torchbms.solvers.solution import Estimate
+from torchbms.solvers.start import Start
 
-Solver = Callable[[Posterior], Estimate]
+#: Takes a `Posterior` and any `Start`. One that iterates also has `stages`, with the same call.
+Solver = Callable[..., Estimate]
 
 
 class Estimator(BatchedSolver):
@@ -28,7 +32,9 @@ class Estimator(BatchedSolver):
     operator's precision, also under autocast or TF32. It warns if the data contradict
     `prior_variance`.
 
-    Its hooks are internal: an estimator of your own is any module with this call.
+    Its hooks are internal. An estimator of your own is an `Unrolled` stack of layers, or any
+    module with this call.
+
     Every estimator here takes these keyword options:
 
     Args:
@@ -37,9 +43,12 @@ class Estimator(BatchedSolver):
     """
 
     #: Most Newton steps in one fit.
-    fit_steps = 60
+    fit_steps = FIT_STEPS
     #: False if it also takes `snr_db=None`.
     needs_snr = True
+    _iterates = True
+    #: The attributes that `repr` shows, where it has them.
+    _shown = ("num_paths", "num_layers", "max_iterations", "max_rounds", "kappa", "eta")
     _takes: tuple[type, ...] = (MIMOOperator,)
     #: Cells per antenna of a search grid of its own; `None` uses the operator's.
     _oversampling: int | None = None
@@ -54,8 +63,26 @@ class Estimator(BatchedSolver):
         self.operator = operator
         self.prior_variance = _checks.positive("prior_variance", prior_variance)
 
-    def forward(self, signs: Tensor, snr_db: float | Tensor | None = None) -> Estimate:
-        return self._eager(self._estimate)(signs, snr_db)
+    def forward(
+        self, signs: Tensor, snr_db: float | Tensor | None = None, *, start: Estimate | None = None
+    ) -> Estimate:
+        """`start` is an earlier `Estimate` to begin at, such as that of the last frame.
+
+        It is only a first guess: the result rests on these samples alone.
+        """
+        return self._eager(self._estimate)(signs, snr_db, start)
+
+    def stages(
+        self, signs: Tensor, snr_db: float | Tensor | None = None, *, start: Estimate | None = None
+    ) -> Iterator[Any]:
+        """The `Estimate` after each layer or iteration. A sample that has stopped keeps its own."""
+        return self._stages(signs, snr_db, start)
+
+    def extra_repr(self) -> str:
+        with untracked():
+            values = vars(self) | ({} if self._like().is_meta else self.learned())
+        shown = (name for name in self._shown if name in values)
+        return ", ".join(f"{name}={_text.brief(values[name])}" for name in shown)
 
     def settings(self) -> dict[str, Any]:
         """Constructor arguments, other than the operator and the ADC, that rebuild this."""
@@ -109,10 +136,16 @@ class Estimator(BatchedSolver):
         limit = min(_checks.MAX_PATHS, math.prod(self._search_operator().grid))
         return _checks.count("num_paths", num_paths, limit)
 
+    def _hardware_parameters(self) -> Iterable[Tensor]:
+        return (*self.operator.parameters(), *self.adc.parameters())
+
     def _like(self) -> Tensor:
         return self.operator.like
 
-    def _estimate(self, signs: Tensor, snr_db: float | Tensor | None) -> Estimate:
+    def _inputs(
+        self, signs: Tensor, snr_db: float | Tensor | None, start: Estimate | None
+    ) -> tuple[Tensor, ...]:
+        """The amplitude and the fields of any `Start`, checked, and with one leading axis."""
         _checks.complex_matrices("signs", signs, *self.operator.sample_shape)
         if snr_db is None and self.needs_snr:
             raise ValueError(
@@ -121,9 +154,42 @@ class Estimator(BatchedSolver):
         amplitude = _checks.amplitude(0.0 if snr_db is None else snr_db, signs).flatten()
         if self._may_sync(signs):
             _checks.finite("snr_db", amplitude)
-        found = self._call(signs, amplitude, flags=(snr_db is not None,), network=self._network())
+        if start is None:
+            return (amplitude,)
+        self._require_iterations("start")
+        return amplitude, *Start.of(start, self.operator, signs.shape[:-2])
+
+    def _require_iterations(self, feature: str) -> None:
+        if not self._iterates:
+            raise ValueError(f"{type(self).__name__} does not iterate, so it has no {feature}")
+
+    def _estimate(
+        self,
+        signs: Tensor,
+        snr_db: float | Tensor | None,
+        start: Estimate | None,
+        *more: Tensor,
+        **options: Any,
+    ) -> Estimate:
+        inputs, flags = (*self._inputs(signs, snr_db, start), *more), (snr_db is not None,)
+        found = self._call(signs, *inputs, flags=flags, network=self._network(), **options)
         if self._may_sync(signs):
             self._check_fit(found)
+        return self._with_taps(found)
+
+    def _stages(
+        self,
+        signs: Tensor,
+        snr_db: float | Tensor | None,
+        start: Estimate | None,
+        *more: Tensor,
+        **options: Any,
+    ) -> Iterator[Estimate]:
+        self._require_iterations("stages")
+        inputs, flags = (*self._inputs(signs, snr_db, start), *more), (snr_db is not None,)
+        return map(self._with_taps, self._each_stage(signs, *inputs, flags=flags, **options))
+
+    def _with_taps(self, found: Estimate) -> Estimate:
         if getattr(self.operator, "num_taps", 1) > 1:
             return replace(found, taps=self.operator.taps(found.channel))
         return found
@@ -137,10 +203,19 @@ class Estimator(BatchedSolver):
         sensing = self._sensing(may_sync)
         solve, operator = self._prepare(sensing, known_snr), sensing.operator
         entries = max(math.prod(operator.grid) // 2, 4 * operator.num_samples)
+
+        def run(solver: Any, signs: Tensor, amplitude: Tensor, *start: Tensor) -> Any:
+            posterior = Posterior.of(sensing, signs, amplitude, self.prior_variance)
+            return solver(posterior, Start(*start)) if start else solver(posterior)
+
+        def check(signs: Tensor, amplitude: Tensor, *rest: Any) -> None:
+            self._check_scale(sensing, signs, amplitude, rest[-1])
+
         return Job(
-            lambda signs, gain: solve(Posterior.of(sensing, signs, gain, self.prior_variance)),
+            partial(run, solve),
             entries * like.element_size() + extra_bytes,
-            partial(self._check_scale, sensing) if known_snr else None,
+            check if known_snr else None,
+            partial(run, getattr(solve, "stages", None)),
         )
 
 

@@ -1,7 +1,7 @@
 """The call that estimators and receivers share: batches, chunks, precision and autograd."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from torchbms import _checks
-from torchbms._batching import chunks, collect, map_tensors, take
+from torchbms._batching import chunks, collect, map_tensors, take, unflattened
 from torchbms._memory import keep_freed_blocks
 from torchbms._precision import full_precision
 from torchbms._tensors import fingerprint, free_to_read, needs_gradient, on_device, untracked
@@ -27,11 +27,13 @@ class Job(NamedTuple):
         solve: Takes a chunk of the inputs.
         sample_bytes: The working memory of one sample.
         check: Takes all inputs and the result, and may warn.
+        stages: Takes the inputs, and yields a result after each step.
     """
 
     solve: Callable[..., Any]
     sample_bytes: int
     check: Callable[..., None] | None = None
+    stages: Callable[..., Iterator[Any]] | None = None
 
     def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
         return type(None), ()  # copies and pickles start without it
@@ -62,9 +64,9 @@ class BatchedSolver(nn.Module):
         """The parameters for whose gradients a call records its graph."""
         return self.parameters()
 
-    def _may_hide_weights(self) -> bool:
-        """A `DataParallel` replica does not list its parameters."""
-        return getattr(self, "_is_replica", False)
+    def _runs_own_code(self) -> bool:
+        """Whether it calls a user's function, which may use autograd and hold unlisted weights."""
+        return False
 
     def _may_sync(self, signs: Tensor) -> bool:
         return free_to_read(signs) or not self.fixed_depth
@@ -88,22 +90,65 @@ class BatchedSolver(nn.Module):
         The job depends on the `flags`, and `options` go to its `solve`. If only the weights of
         the `network` need a gradient, the graph is not kept, and a backward pass runs again.
         """
-        _checks.same_device(signs, self._like(), type(self).__name__)
-        batch, signs = signs.shape[:-2], signs.reshape(-1, *signs.shape[-2:])
-        given = [signs, *(value for value in others if value is not None), *self.buffers()]
-        keeps_graph = needs_gradient(*given, *self._differentiable())
-        keeps_graph |= torch.is_grad_enabled() and self._may_hide_weights()
+        batch, inputs = signs.shape[:-2], self._flattened(signs, *others)
         weights = [weight for weight in network if needs_gradient(weight)]
-        run = partial(self._in_chunks, flags, options)
-        with full_precision(signs):
-            if keeps_graph:
-                result = run(tied(signs, weights), *others)
+        run, (signs, *rest) = partial(self._in_chunks, flags, options), inputs
+        with self._scope(signs):
+            if self._keeps_graph(inputs):
+                result = run(tied(signs, weights), *rest)
             elif may_recompute(weights):  # most such calls only forgot `no_grad`
-                result = recomputed(self, run, (signs, *others), weights)
+                result = recomputed(self, run, inputs, weights)
             else:
                 with contextlib.nullcontext() if weights else untracked():
-                    result = run(signs, *others)
-        return map_tensors(lambda field: field.reshape((*batch, *field.shape[1:])), result)
+                    result = run(*inputs)
+        return unflattened(result, batch)
+
+    def _each_stage(
+        self, signs: Tensor, *others: Tensor | None, flags: tuple[bool, ...], **options: Any
+    ) -> Iterator[Any]:
+        """As `_call`, for the `stages` of the job. They take the whole batch at once."""
+        batch, inputs = signs.shape[:-2], self._flattened(signs, *others)
+        if may_sync := self._may_sync(signs):
+            self.adc.check(signs)
+
+        def results() -> Iterator[Any]:
+            stages = self._job(may_sync, *flags).stages
+            assert stages is not None
+            yield from stages(*inputs, **options)
+
+        found, keeps_graph = results(), self._keeps_graph(inputs)
+
+        def following() -> Any:
+            with self._scope(signs), contextlib.nullcontext() if keeps_graph else untracked():
+                return unflattened(next(found, None), batch)
+
+        return iter(following, None)
+
+    def _flattened(self, signs: Tensor, *others: Tensor | None) -> tuple[Any, ...]:
+        _checks.same_device(signs, self._like(), type(self).__name__)
+        inputs = signs.reshape(-1, *signs.shape[-2:]), *others
+        if not self._runs_own_code():
+            return inputs
+        with self._scope(signs):
+            return map_tensors(lambda x: x.clone() if x.is_inference() else x, inputs)
+
+    def _keeps_graph(self, inputs: Sequence[Tensor | None]) -> bool:
+        given = [value for value in inputs if value is not None]
+        # A `DataParallel` replica does not list its parameters.
+        unlisted = self._runs_own_code() or getattr(self, "_is_replica", False)
+        if unlisted and torch.is_grad_enabled():
+            return True
+        return needs_gradient(*given, *self.buffers(), *self._differentiable())
+
+    @contextlib.contextmanager
+    def _scope(self, like: Tensor) -> Iterator[None]:
+        """Full precision. A user's code never runs in inference mode, as Lightning validates."""
+        with contextlib.ExitStack() as stack:
+            if self._runs_own_code() and torch.is_inference_mode_enabled():
+                stack.enter_context(torch.inference_mode(False))
+                stack.enter_context(torch.no_grad())
+            stack.enter_context(full_precision(like))
+            yield
 
     def _in_chunks(self, flags: Sequence[bool], options: dict[str, Any], *inputs: Any) -> Any:
         signs, may_sync = inputs[0], self._may_sync(inputs[0])
@@ -117,7 +162,7 @@ class BatchedSolver(nn.Module):
         def solved(piece: slice) -> Any:
             if may_sync:
                 self.adc.check(signs[piece])
-            with _lean():
+            with self._lean():
                 return job.solve(*take(inputs, piece), **options)
 
         result = collect(solved, chunks(len(signs), job.sample_bytes, signs), len(signs))
@@ -132,19 +177,20 @@ class BatchedSolver(nn.Module):
         """Making it is a fifth of a call on one sample, so a CPU keeps it while nothing changes."""
         like = self._like()
         if torch.is_grad_enabled() or not free_to_read(like) or transforms():
-            with _lean():
+            with self._lean():
                 return self._job(*flags)
         key = (flags, fingerprint(self), like.numpy(force=True).tobytes())
         known, job = vars(self).get("_memo") or (None, None)
         if job is None or known != key:
-            with _lean():
+            with self._lean():
                 job = self._job(*flags)
             vars(self)["_memo"] = key, job
         return job
 
-
-def _lean() -> contextlib.AbstractContextManager[Any]:
-    """Inference mode trims every small operation; `collect` then copies out plain tensors."""
-    # Under a dispatch mode, such as a FLOP counter, it would drop the conjugates inside `vecdot`.
-    traced = torch.is_grad_enabled() or torch.compiler.is_exporting() or is_in_torch_dispatch_mode()
-    return contextlib.nullcontext() if traced or transforms() else torch.inference_mode()
+    def _lean(self) -> contextlib.AbstractContextManager[Any]:
+        """Inference mode trims every small operation; `collect` then copies out plain tensors."""
+        # Under a dispatch mode, such as a FLOP counter, it would drop the conjugates in `vecdot`.
+        traced = torch.compiler.is_exporting() or is_in_torch_dispatch_mode() or transforms()
+        if traced or torch.is_grad_enabled() or self._runs_own_code():
+            return contextlib.nullcontext()
+        return torch.inference_mode()

@@ -79,16 +79,24 @@ class _Climb(NamedTuple):
 
 @untracked()
 def maximize(
-    objective: Objective, start: Slope, max_steps: int, *, may_sync: bool
+    objective: Objective,
+    start: Slope,
+    max_steps: int,
+    *,
+    may_sync: bool,
+    done: Tensor | None = None,
 ) -> tuple[Tensor, Likelihood]:
-    """A point within the tolerance of a maximum, and its likelihood. A step downhill is cut."""
+    """A point within the tolerance of a maximum, and its likelihood. A step downhill is cut.
+
+    Samples that are `done` stay at the start.
+    """
 
     def step(objective: Objective, state: _Climb) -> tuple[_Climb, Tensor]:
         return _checked(objective, _proposed(objective, state))
 
     steps = itertools.repeat(step, max_steps)
     result = attrgetter("here.point", "here.likelihood")
-    return run_steps(steps, objective, _Climb.at(start), result, may_sync=may_sync)
+    return run_steps(steps, objective, _Climb.at(start), result, may_sync=may_sync, done=done)
 
 
 @untracked()

@@ -1,137 +1,36 @@
 """The objective: the log-likelihood of the samples plus a Gaussian prior on the gains."""
 
-import copy
 import math
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbms import _checks
 from torchbms._batching import chunks, take
 from torchbms._tensors import as_complex, as_real, free_to_read, needs_gradient, power
-from torchbms.physics.adc import ADC, ROOT2
-from torchbms.physics.few_bit import IdealADC
+from torchbms.physics.adc import ADC, ROOT2, OneBitADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.probit import Likelihood
-from torchbms.physics.spreading import Identity
+from torchbms.solvers.iterates import AnyIterate, Rays, Support
+from torchbms.solvers.sensing import Sensing
 
 _MOST_TABULATED = 2**18  # entries of the grid's factors
-_FULL_SIZE = 64 * 80  # samples in the paper's setting
+#: Most Newton steps in one fit, unless an estimator sets another number.
+FIT_STEPS = 60
 
-Shared = TypeVar("Shared")
 Factors = tuple[Tensor, Tensor]
-
-
-class Sensing:
-    """What all samples of one call share.
-
-    `may_sync` says whether loops may read values back to stop early.
-    """
-
-    def __init__(self, operator: MIMOOperator, adc: ADC, may_sync: bool, fit_steps: int) -> None:
-        self.operator, self.adc = operator, adc
-        self.may_sync, self.fit_steps = may_sync, fit_steps
-        self.columns, self.spreading = operator.columns, operator.spreading()
-        self.spreading.may_read |= may_sync
-        self.pilots = self.spreading.pilots
-        self.grid_directions = operator.grid_directions()
-        beams = self.spreading.beam_energy(self.columns, operator.column_grid)
-        # An atom's norm does not depend on its arrival, so this is `[tx cells]`.
-        self.atom_energy = power(operator.rx.steering(self.grid_directions[0][:1])).sum() * beams
-        information = adc.fisher(self.atom_energy.new_zeros(1, 1, 2)).mean()
-        self.atom_information = self.atom_energy.mean() * information
-        self._shared: dict[Hashable, Any] = {}
-
-    def shared(self, key: Hashable, build: Callable[[], Shared]) -> Shared:
-        """What `build` gives, made once. It must not depend on the ADC or carry a gradient."""
-        if key not in self._shared:
-            self._shared[key] = build()
-        return self._shared[key]
-
-    def unquantized(self) -> "Sensing":
-        """The same without the ADC."""
-        twin = copy.copy(self)
-        twin.adc, twin.atom_information = IdealADC(), self.atom_energy.mean()
-        return twin
-
-    def despread(self) -> "Sensing":
-        """The same for `Y Sᴴ` over the energy of a pilot, which orthogonal pilots make H itself."""
-        twin, sent = self.unquantized(), self.spreading.column_energy()
-        twin.spreading = Identity(self.pilots, self.operator.num_rx)
-        twin.atom_energy = self.atom_energy / sent
-        twin.atom_information = twin.atom_information / sent
-        return twin
-
-    def with_fit_steps(self, fit_steps: int) -> "Sensing":
-        """The same with another limit on the Newton steps."""
-        twin = copy.copy(self)
-        twin.fit_steps = fit_steps
-        return twin
-
-    def steps(self, warm: bool) -> int:
-        """The most Newton steps of a fit. One that starts from an earlier fit needs far fewer."""
-        return max(1, 3 * self.fit_steps // 8) if warm else self.fit_steps
-
-    def tolerance(self, at_full_size: float) -> float:
-        """A Newton tolerance; with fewer samples a standard deviation is larger, so it shrinks."""
-        return at_full_size * min(1, self.operator.num_samples / _FULL_SIZE)
-
-    def directions(self, cells: Tensor) -> Tensor:
-        """Directions `[..., D]` of flat cell indices."""
-        arrivals, departures = self.grid_directions
-        return torch.cat(
-            [arrivals[cells // len(departures)], departures[cells % len(departures)]], -1
-        )
-
-
-class Support(NamedTuple):
-    """A sparse x on the grid, in K slots.
-
-    Attributes:
-        cells: Flat grid indices `[B, K]`.
-        gains: Complex `[B, K]`.
-        weights: 1 for a used slot and 0 for an empty one; in between under soft selection.
-    """
-
-    cells: Tensor
-    gains: Tensor
-    weights: Tensor
-
-    @property
-    def held(self) -> Tensor:
-        """The slots that a hard choice would use."""
-        return self.weights > 0.5
-
-    def key(self) -> Tensor:
-        """Equal for equal sets of held cells."""
-        return torch.where(self.held, self.cells, -1).sort(-1).values
-
-    def at(self, cells: Tensor) -> Tensor:
-        """The value of x on `cells` `[B, C]`."""
-        return ((cells[..., None] == self.cells[:, None]) * self.gains[:, None]).sum(-1)
-
-    def add_to(self, dense: Tensor) -> Tensor:
-        """Add x to a fresh `[B, cells]` tensor in place."""
-        return dense.scatter_add_(1, self.cells, self.gains)
-
-    def slots(self, index: Tensor) -> "Support":
-        """The slots `index` `[B, K']`."""
-        return Support(*(field.gather(1, index) for field in self))
-
-    def union(self, other: "Support") -> "Support":
-        """All cells of both. One that stands twice keeps the slot and the gain it has here."""
-        same = (self.cells[..., None] == other.cells[:, None]) & (self.weights[..., None] > 0)
-        new = ~same.any(1)
-        there = Support(other.cells, other.gains * new, other.weights * new)
-        return Support(*(torch.cat(fields, 1) for fields in zip(self, there, strict=True)))
 
 
 class Posterior(NamedTuple):
     """h(x) = log p(samples | x) - |x|² / prior_variance for a batch of B captures.
 
+    Layers are handed one, and `from_samples` makes one. x is a `Support`, `Rays`, or a dense
+    tensor `[B, cells]`. `_replace(prior_variance=...)` gives another prior, which may learn.
+
     Attributes:
-        sensing: The operator and the ADC.
+        sensing: Holds the `operator` and the `adc`.
         readings: The samples, as the ADC reads them.
         amplitude: √(2ρ), `[B]`, which turns H S into a signal with unit noise.
         prior_variance: Variance of a path's gain, `[B]`.
@@ -153,14 +52,77 @@ class Posterior(NamedTuple):
         readings = sensing.adc.read(signs.to(sensing.pilots.dtype))
         return Posterior(sensing, readings, scale, torch.full_like(scale, prior_variance))
 
+    @staticmethod
+    def from_samples(
+        operator: MIMOOperator,
+        signs: Tensor,
+        snr_db: float | Tensor,
+        *,
+        adc: ADC | None = None,
+        prior_variance: float = 1.0,
+    ) -> "Posterior":
+        """For `signs` `[..., M, T]`, whose leading axes become one. The rest is as in `observe`."""
+        _checks.complex_matrices("signs", signs, *operator.sample_shape)
+        (adc := adc or OneBitADC()).check_shape(*operator.sample_shape)
+        adc.check(signs)
+        return Posterior.of(
+            Sensing(operator, adc, True, FIT_STEPS),
+            signs.reshape(-1, *signs.shape[-2:]),
+            _checks.amplitude(snr_db, signs).flatten(),
+            _checks.positive("prior_variance", prior_variance),
+        )
+
+    def value(self, x: AnyIterate) -> Tensor:
+        """h(x), `[B]`."""
+        gains = x if isinstance(x, Tensor) else x.gains
+        return self.likelihood_of(x).value - power(gains).sum(1) / self.prior_variance
+
+    def gradient(self, x: AnyIterate, score: Tensor | None = None) -> Tensor:
+        """∇h(x) on the whole grid, complex `[B, cells]`; `score` is that at x, if known.
+
+        For `Rays` it is the slope in the gain of one more path in each cell.
+        """
+        slope = self.back_project(self.likelihood_of(x).score if score is None else score)
+        pull = -2 / self.prior_variance[:, None]
+        if isinstance(x, Support):
+            return x._replace(gains=x.gains * pull).add_to(slope)
+        return slope + x * pull if isinstance(x, Tensor) else slope
+
+    def channel(self, x: AnyIterate) -> Tensor:
+        """The H of x, complex `[B, M, N]`."""
+        operator = self.sensing.operator
+        if isinstance(x, Tensor):
+            return operator.grid_channel(x.unflatten(1, operator.grid))
+        return operator.channel(operator.paths(*self.rays(x)[:2]))
+
+    def rays(self, x: Support | Rays | None = None) -> Rays:
+        """The same paths as `Rays`; by default none."""
+        x = self.empty_support() if x is None else _sparse(x)
+        if isinstance(x, Rays):
+            return x
+        return Rays(x.gains, self.sensing.directions(x.cells), x.weights > 0)
+
+    def support(self, x: Support | Rays) -> Support:
+        """Each path in its nearest cell, where it keeps what it has in common with that atom."""
+        if isinstance(x := _sparse(x), Support):
+            return x
+        cells, steering = self.sensing.nearest_cells(x.directions), self.sensing.operator.steering
+        pairs = zip(steering(self.sensing.directions(cells)), steering(x.directions), strict=True)
+        rx, tx = ((atom.conj() * own).sum(1) / power(atom).sum(1) for atom, own in pairs)
+        same = (cells[:, :, None] == cells[:, None]) & x.used[:, None]
+        first = x.used & ~same.tril(-1).any(2)
+        gains = (same * (x.gains * rx * tx.conj())[:, None]).sum(2)
+        return Support(cells, gains * first, first.to(self.amplitude.dtype))
+
     def beside(self, interference: tuple[Tensor, Tensor]) -> "Posterior":
         """With this added to every signal."""
         return self._replace(interference=interference)
 
     def needs_gradient(self) -> bool:
-        """Whether autograd follows the samples, the SNR or the hardware."""
-        hardware = (self.sensing.atom_energy, *self.sensing.adc.buffers())
-        return needs_gradient(self.readings, self.amplitude, *hardware)
+        """Whether autograd follows the samples, the SNR, the prior or the hardware."""
+        adc = self.sensing.adc
+        hardware = (self.sensing.atom_energy, *adc.buffers(), *adc.parameters())
+        return needs_gradient(self.readings, self.amplitude, self.prior_variance, *hardware)
 
     def empty_support(self) -> Support:
         """x = 0."""
@@ -192,15 +154,13 @@ class Posterior(NamedTuple):
         """The signal of a few paths, complex `[B, M, T]`."""
         return torch.bmm(rx * gains.unsqueeze(1), tx.mT)
 
-    def support_signal(self, x: Support) -> Tensor:
-        """The signal of a sparse x."""
+    def signal_of(self, x: AnyIterate) -> Tensor:
+        """`√(2ρ) H S`, complex `[B, M, T]`."""
+        if isinstance(x, Tensor):
+            return self.sensing.spreading.forward(self.channel(x)) * self.amplitude[:, None, None]
+        if isinstance(x, Rays):
+            return self.signal(x.gains, *self.factors(x.directions))
         return self.signal(x.gains, *self.cell_factors(x.cells))
-
-    def dense_signal(self, x: Tensor) -> Tensor:
-        """The signal of a dense x, `[B, cells]`."""
-        operator = self.sensing.operator
-        channel = operator.grid_channel(x.unflatten(1, operator.grid))
-        return self.sensing.spreading.forward(channel) * self.amplitude[:, None, None]
 
     def likelihood(self, signal: Tensor, noise: Tensor | None = None) -> Likelihood:
         """The log-likelihood `[B]`, complex score `[B, M, T]` and curvature `[B, M, T, 2]`."""
@@ -211,13 +171,10 @@ class Posterior(NamedTuple):
             noise = (variance[:, None, None, None] + (1 if noise is None else noise**2)).sqrt()
         return summed(self.sensing.adc.likelihood(parts, self.readings, noise))
 
-    def support_likelihood(self, x: Support) -> Likelihood:
-        """That of a sparse x."""
-        return (
-            self.likelihood(self.support_signal(x))
-            if x.cells.shape[1]
-            else self.silent_likelihood()
-        )
+    def likelihood_of(self, x: AnyIterate) -> Likelihood:
+        """That of its signal."""
+        is_zero = not isinstance(x, Tensor) and not x.gains.shape[1]
+        return self.silent_likelihood() if is_zero else self.likelihood(self.signal_of(x))
 
     def silent_likelihood(self) -> Likelihood:
         """That of `silence`, which signs give without any special function."""
@@ -230,11 +187,6 @@ class Posterior(NamedTuple):
         """The gradient of the log-likelihood on the grid, `[B, cells]`, from its score."""
         channel = self.sensing.spreading.adjoint(score)
         return self.sensing.operator.angle_map(channel * self.amplitude[:, None, None]).flatten(1)
-
-    def gradient(self, x: Support, score: Tensor) -> Tensor:
-        """∇h(x) on the whole grid, complex `[B, cells]`, from the score at x."""
-        prior = x._replace(gains=x.gains * (-2 / self.prior_variance[:, None]))
-        return prior.add_to(self.back_project(score))
 
     def power_map(self, dense: Callable[..., Tensor], *batches: Any) -> Tensor:
         """`|dense(self, *batches)|²` on the grid, where `dense` returns a fresh tensor.
@@ -266,3 +218,11 @@ class Posterior(NamedTuple):
 def summed(terms: Likelihood) -> Likelihood:
     """With one value per sample of the batch, and a complex score."""
     return Likelihood(terms.value.flatten(1).sum(1), as_complex(terms.score), terms.curvature)
+
+
+def _sparse(x: Support | Rays) -> Support | Rays:
+    if not isinstance(x, Support | Rays):
+        raise TypeError(
+            f"this takes a Support or Rays, got {type(x).__name__}; TopK().cells chooses some cells"
+        )
+    return x

@@ -13,7 +13,8 @@ from torch import Tensor
 from torchbms._tensors import energy, power
 from torchbms.physics.probit import Likelihood
 from torchbms.physics.spreading import Spreading
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.posterior import Posterior
+from torchbms.solvers.sensing import Sensing
 
 _NOISE_PEAK = 25.0  # the power of the largest noise peak of any grid, over the mean, with margin
 _DECISIVE_NATS = 30.0

@@ -21,8 +21,9 @@ from torchbms.neural.neural_bms import NeuralBMS, scheduled
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import USUAL_ENERGY, USUAL_PATHS
-from torchbms.solvers.posterior import Posterior, Sensing
+from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.remarks import MisfitWarning, excess
+from torchbms.solvers.sensing import Sensing
 from torchbms.solvers.solution import Estimate
 
 _MOST_CAPTURES = 12

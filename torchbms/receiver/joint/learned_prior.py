@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchbms._tensors import power
 from torchbms.ep.messages import Denoised, Message
-from torchbms.gridless.chart import Rays
 from torchbms.neural.paths_and_rest import Explainer, Known, LayerOptions
 from torchbms.neural.weights import LEAST_ETA, Weights
 from torchbms.physics.few_bit import IdealADC
@@ -19,7 +18,7 @@ from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Identity, Spreading
 from torchbms.priors.prior import Prior
 from torchbms.pursuit.bands import fixed_widths
-from torchbms.solvers.posterior import Sensing
+from torchbms.solvers.sensing import Sensing
 
 _MOST_SUBCARRIERS = 288  # a wider band is cut into segments, so the cost grows linearly
 _MAX_PATHS, _FIT_STEPS = 16, 2
@@ -57,7 +56,7 @@ class NetworkPrior(Prior):
             band = slice(start, start + self.length)
             samples, known = (m._replace(mean=m.mean[..., band]) for m in (noisy, expected))
             seen = self.explain.in_gaussian_noise(samples, known)
-            nothing = Rays.none(seen).resized(_MAX_PATHS)
+            nothing = seen.rays().resized(_MAX_PATHS)
             fit = self.explain(0, seen, samples, Known(known, known, nothing, None))
             parts.append(fit.channel[..., end - start :])
             shares.append(fit.explained.share + fit.explained.unknowns / samples.mean[0].numel())
