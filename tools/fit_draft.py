@@ -62,7 +62,7 @@ def loss(weights: Weights, batch: VariedBatch, phase: Phase) -> Tensor:
     estimator = tb.NeuralBMS(operator, adc=adc, draft=False).requires_grad_(False)
     (full, *_), posterior = scheduled(estimator, signs, told)
     estimator.weights = weights
-    alone = layered_loss(estimator, signs, told, channel, lambda errors: errors.log().mean())
+    alone = layered_loss(estimator, signs, told, channel, torch.log).mean()
     if sparse or not phase.handover:
         return alone
     draft, state = scheduled(estimator, signs, told)[0].full, full.init(posterior)

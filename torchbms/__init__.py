@@ -22,6 +22,7 @@ from torchbms.metrics.rate import achievable_rate
 from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.arrays import ULA, UPA
+from torchbms.physics.expectation import expected_loss
 from torchbms.physics.few_bit import FewBitADC, IdealADC, UniformADC
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.geometry import Array
@@ -90,6 +91,7 @@ __all__ = [
     "check_hardware",
     "cramer_rao_bound",
     "dft_pilots",
+    "expected_loss",
     "load_pretrained",
     "nmse",
     "nmse_db",

@@ -180,3 +180,16 @@ def per_sample(name: str, values: Tensor, batch: torch.Size, own_axes: int) -> T
         raise ValueError(
             f"{name} of shape {list(values.shape)} does not match the batch shape {list(batch)}"
         ) from None
+
+
+def takes(function: Callable[..., Any], name: str) -> bool:
+    """Whether it may be called with this keyword."""
+    parameters = inspect.signature(function).parameters
+    return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
+def snr_range(snr_db: Sequence[float]) -> tuple[float, float]:
+    """Its two ends."""
+    if len(snr_db) != 2 or not -MAX_SNR_DB <= min(snr_db) <= max(snr_db) <= MAX_SNR_DB:
+        raise ValueError(f"snr_db must be a range within ±{MAX_SNR_DB:g} dB, got {snr_db}")
+    return snr_db[0], snr_db[1]

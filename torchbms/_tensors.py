@@ -111,10 +111,10 @@ def probes(shape: tuple[int, ...], like: Tensor) -> Tensor:
 
 
 def on_device(module: Module, device: torch.device) -> Module:
-    """The module itself if its tensors are on the device, and otherwise a copy that is."""
-    if all(tensor.device == device for tensor in module.buffers()):
+    """The module itself if it is on the device or has to follow parameters, and else a copy."""
+    if all(tensor.device == device for tensor in (*module.buffers(), *module.parameters())):
         return module
-    return copy.deepcopy(module).to(device)
+    return (module if [*module.parameters()] else copy.deepcopy(module)).to(device)
 
 
 @contextlib.contextmanager

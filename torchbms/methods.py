@@ -11,15 +11,27 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchbms import _checks, _text
 from torchbms.files.checkpoint import load_pretrained, locate
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.registry import READY
+from torchbms.solvers.base import Estimator
 
-Factory = Callable[..., nn.Module]
+Factory = Callable[..., Any]
+
+
+class Function(nn.Module):
+    """A plain function of the signs and the SNR, as a method."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, signs: Tensor, snr_db: Any = None) -> Any:
+        return self.function(signs, snr_db)
 
 
 @dataclass(frozen=True)
@@ -43,8 +55,7 @@ class Method:
     def takes(self, option: str) -> bool:
         """Whether its constructor has this argument."""
         kind = self.factory if self.checkpoint is None else type(load_pretrained(self.checkpoint))
-        parameters = inspect.signature(kind).parameters
-        return option in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+        return _checks.takes(kind, option)
 
     def on_grid(self, cells: int) -> "Method":
         """With this many cells on each axis."""
@@ -83,7 +94,15 @@ class Method:
         if mean_energy is not None and count and mean_energy != count and self._has_unit_prior():
             offered["prior_variance"] = mean_energy / count
         offered = {name: value for name, value in offered.items() if self.takes(name)}
-        return self.factory(operator, **offered | options).eval()
+        built = self.factory(operator, **offered | options)
+        if not callable(built):
+            raise TypeError(
+                f"{self.label} must give a module or a function of (signs, snr_db), "
+                f"got {type(built).__name__}"
+            )
+        if "adc" not in offered and isinstance(built, Estimator) and built.adc.blind_to_power:
+            built.adc = adc  # the default, for want of being told
+        return built.eval() if isinstance(built, nn.Module) else Function(built)
 
     def _has_unit_prior(self) -> bool:
         """A checkpoint may have been trained for a scale of its own."""

@@ -66,9 +66,9 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, spoil, message):
 def test_a_newer_format_and_an_unknown_name_are_refused(tmp_path):
     tensors, text = pack(tb.GridlessBMS(ula()))
     safetensors.torch.save_file(
-        tensors, tmp_path / "a", {"torchbms": json.dumps(json.loads(text) | {"version": 5})}
+        tensors, tmp_path / "a", {"torchbms": json.dumps(json.loads(text) | {"version": 6})}
     )
-    with pytest.raises(ValueError, match=r"version 5.*upgrade"):
+    with pytest.raises(ValueError, match=r"version 6.*upgrade"):
         tb.load_pretrained(tmp_path / "a")
     with pytest.raises(ValueError, match="unrolled-bmsgrahtp"):
         tb.load_pretrained("unrolled")

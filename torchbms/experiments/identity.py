@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbms._tensors import raw_bytes
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, torch.dtype, torch.device, Path)
 _OURS = Path(__file__).parent.parent
+_LIBRARIES = ("torch", "torchbms", "builtins")
 _CACHES = ("_memo",)  # what our modules keep between calls
 
 
@@ -27,6 +28,27 @@ def identity(*parts: object) -> str:
     for piece in _pieces(parts, {}):
         digest.update(piece if isinstance(piece, bytes) else f"{len(piece)} {piece}".encode())
     return digest.hexdigest()
+
+
+def referred_to(function: FunctionType) -> list[Any]:
+    """What its closure holds, and for a user's function the globals that its result may rest on."""
+    cells = [cell.cell_contents for cell in function.__closure__ or () if cell != type(cell)()]
+    if str(function.__module__).partition(".")[0] in _LIBRARIES:
+        return cells
+    scope = function.__globals__
+    return cells + [
+        value
+        for value in (scope.get(name) for name in _names(function.__code__))
+        if isinstance(value, (*_PLAIN, Tensor, np.ndarray, nn.Module))
+        or (isinstance(value, FunctionType) and value.__globals__ is scope)
+    ]
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names(inner)
 
 
 @functools.cache
@@ -53,8 +75,7 @@ def _contents(value: Any) -> list[Any]:
     if isinstance(value, ModuleType):
         return [value.__name__]
     if isinstance(value, FunctionType):
-        cells = [cell.cell_contents for cell in value.__closure__ or () if cell != type(cell)()]
-        return [value.__code__, value.__defaults__, value.__kwdefaults__, cells]
+        return [value.__code__, value.__defaults__, value.__kwdefaults__, referred_to(value)]
     if isinstance(value, CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, MethodType):
@@ -86,7 +107,7 @@ def _contents(value: Any) -> list[Any]:
 @functools.lru_cache(maxsize=256)
 def _source(kind: type) -> object:
     """Where there is no file, as in a console, the code of its methods."""
-    if kind.__module__.partition(".")[0] in ("torch", "torchbms", "builtins"):
+    if kind.__module__.partition(".")[0] in _LIBRARIES:
         return kind.__qualname__
     methods = [getattr(item, "__code__", None) for item in vars(kind).values()]
     with contextlib.suppress(OSError, TypeError):

@@ -1,20 +1,22 @@
 """The methods of a sweep: their labels, options, grids and pilots."""
 
 import copy
+import inspect
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchbms.experiments.scores import BOUND, PERFECT
 from torchbms.experiments.study import Point, Study
-from torchbms.files.checkpoint import learned_pilots
+from torchbms.files.checkpoint import learned_adc, learned_pilots
 from torchbms.methods import Factory, Method, parse_method
+from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.solvers.base import Estimator
+from torchbms.solvers.held_hardware import hardware_of, learns
 
 
 def resolve(
@@ -31,14 +33,17 @@ def resolve(
             raise ValueError(f"the label '{label}' is taken by a reference curve")
         if isinstance(method, str):
             chosen[label] = parse_method(method)
+        elif not callable(method):
+            raise TypeError(f"'{label}' must be a name, a module or a function, got {method!r}")
         elif not isinstance(method, nn.Module):
-            chosen[label] = Method(label, method)
+            is_factory = not _takes_samples(method)
+            chosen[label] = Method(label, method if is_factory else partial(_same, method))
         elif study.axis in ("pilot_length", "grid", "num_taps"):
             raise ValueError(
                 f"'{label}' is built for one {study.axis}; pass a factory to sweep over it"
             )
         else:
-            chosen[label] = Method(label, partial(_as_built, label, copy.deepcopy(method)))
+            chosen[label] = Method(label, partial(_as_built, copy.deepcopy(method)))
     return chosen
 
 
@@ -64,25 +69,53 @@ def check_grids(chosen: dict[str, Method], study: Study) -> None:
         raise ValueError("the grid applies to none of these methods, as each has its own")
 
 
-def with_own_pilots(point: Point, method: Method, study: Study) -> Point:
-    """The point with a checkpoint's learned pilots, where they fit."""
-    pilots = None if method.checkpoint is None else learned_pilots(method.checkpoint)
-    if pilots is None:
-        return point
+def with_own_front_end(point: Point, method: Method, study: Study) -> Point:
+    """The point with the pilots and the ADC that a checkpoint or a module has learned."""
+    pilots, adc = _learned(method)
     operator = point.operator
-    if pilots.shape != operator.pilots.shape or study.axis in ("pilot_length", "num_taps"):
-        shape = "x".join(map(str, pilots.shape))
-        warnings.warn(f"{method.label} is scored without its learned {shape} pilots", stacklevel=2)
-        return point
-    warnings.warn(f"{method.label} is scored with its own learned pilots", stacklevel=2)
-    return point._replace(operator=operator.with_pilots(pilots.to(operator.pilots)))
+    if pilots is not None:
+        if pilots.shape != operator.pilots.shape or study.axis in ("pilot_length", "num_taps"):
+            shape = "x".join(map(str, pilots.shape))
+            warnings.warn(
+                f"{method.label} is scored without its learned {shape} pilots", stacklevel=2
+            )
+        else:
+            warnings.warn(f"{method.label} is scored with its own learned pilots", stacklevel=2)
+            point = point._replace(operator=operator.with_pilots(pilots.to(operator.pilots)))
+    if adc is not None:
+        try:
+            adc.check_shape(*operator.sample_shape)
+        except ValueError:
+            warnings.warn(f"{method.label} is scored without its learned ADC", stacklevel=2)
+        else:
+            warnings.warn(f"{method.label} is scored with its own learned ADC", stacklevel=2)
+            point = point._replace(adc=adc)
+    return point
 
 
-def _as_built(label: str, module: nn.Module, operator: MIMOOperator) -> nn.Module:
-    if isinstance(module, Estimator):
-        own, swept = module.operator.pilots.cpu(), operator.pilots
-        if own.shape != swept.shape or not torch.allclose(own.to(swept.dtype), swept, atol=1e-4):
-            raise ValueError(f"'{label}' was built for other pilots than the study's front_end")
-        if module.operator.num_taps != operator.num_taps:
-            raise ValueError(f"'{label}' was built for other taps than the study's front_end")
-    return module
+def _learned(method: Method) -> tuple[Tensor | None, ADC | None]:
+    if method.checkpoint is not None:
+        return learned_pilots(method.checkpoint), learned_adc(method.checkpoint)
+    if getattr(method.factory, "func", None) is not _as_built:
+        return None, None
+    operator, adc = hardware_of(method.factory.args[0])  # type: ignore[attr-defined]
+    has_pilots = isinstance(operator, MIMOOperator) and learns(operator)
+    pilots = operator.like.detach().cpu() if operator and has_pilots else None
+    return pilots, copy.deepcopy(adc).cpu() if adc and learns(adc) else None
+
+
+def _takes_samples(function: Callable[..., Any]) -> bool:
+    """Whether it is an estimator itself; a factory takes the operator."""
+    names = [*inspect.signature(function).parameters][:2]
+    if not names or names[0] in ("operator", "op") or inspect.isclass(function):
+        return False
+    return names[0] in ("signs", "samples") or "snr" in names[-1].lower()
+
+
+def _same(function: Callable[..., Any], operator: MIMOOperator) -> Callable[..., Any]:
+    return function
+
+
+def _as_built(module: nn.Module, operator: MIMOOperator) -> nn.Module:
+    """A copy, as each point may give it another ADC."""
+    return copy.deepcopy(module) if isinstance(module, Estimator) else module

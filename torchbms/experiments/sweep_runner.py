@@ -16,6 +16,7 @@ from tqdm import tqdm
 from torchbms import _checks
 from torchbms._tensors import on_host
 from torchbms.experiments.plots import plot_scores
+from torchbms.experiments.same_front_end import check_front_end
 from torchbms.experiments.saved_parts import Parts, keep_other_setting, ranks
 from torchbms.experiments.scores import (
     BOUND,
@@ -27,7 +28,12 @@ from torchbms.experiments.scores import (
     write_scores,
 )
 from torchbms.experiments.study import Block, Point, Study
-from torchbms.experiments.sweep_methods import check_grids, resolve, with_options, with_own_pilots
+from torchbms.experiments.sweep_methods import (
+    check_grids,
+    resolve,
+    with_options,
+    with_own_front_end,
+)
 from torchbms.methods import Factory, Method
 from torchbms.metrics.accuracy import cramer_rao_bound, nmse
 from torchbms.metrics.rate import achievable_rate
@@ -49,12 +55,14 @@ def sweep(
     Finished work is kept under `out/parts`, keyed by the setting and by each estimator's options
     and weights, so running again does only what is missing. Under torchrun the ranks share the
     work and must share the folder. A table of another setting is kept under a new name. A
-    checkpoint with learned pilots is scored with them, on the same channels and noise.
+    checkpoint or a module that has learned its pilots or its ADC is scored with those, on the same
+    channels and noise. An estimator of ours that was told no ADC gets the study's; any other
+    method whose hardware differs from the study's is refused.
 
     Args:
-        methods: Names as in `torchbms sweep --methods`; or labels mapped to a name, to a module
-            that is called as `module(signs, snr_db)`, or to a factory that is called as
-            `factory(operator)` with `num_paths` and `adc` if it names them. A module returns an
+        methods: Names as in `torchbms sweep --methods`; or labels mapped to a name, to a module or
+            a function of `(signs, snr_db)`, or to a factory of one. That is called as
+            `factory(operator)`, with `num_paths` and `adc` if it names them. The result is an
             `Estimate` or the channel.
         study: The axis, the system and the channels.
         out: Folder for the results.
@@ -114,13 +122,15 @@ class _Job:
         self.study, self.point, self.label, self.device = study, point, label, device
         self.estimator, self.warm = None, False
         if method is not None:
-            self.point = point = with_own_pilots(point, method, study)
+            self.point = point = with_own_front_end(point, method, study)
             num_paths = None if method.finds_num_paths else point.num_paths
             self.estimator = method.build(
                 *copy.deepcopy((point.operator, point.adc)),
                 num_paths,
                 mean_energy=None if study.has_paths else USUAL_ENERGY,
-            ).to(device)
+            )
+            check_front_end(label, self.estimator, point)
+            self.estimator.to(device)
         setting = (
             SWEEP_VERSION,
             point[:3],

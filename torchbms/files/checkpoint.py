@@ -1,17 +1,25 @@
 """Checkpoints: trained weights with all that is needed to rebuild the estimator."""
 
-import hashlib
-import json
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbms import _checks
-from torchbms._tensors import as_complex, as_real
-from torchbms.files.output import atomic, check_version
+from torchbms._tensors import as_complex
+from torchbms.files.checkpoint_file import (
+    HARDWARE,
+    WEIGHTS,
+    locate,
+    members,
+    newest,  # noqa: F401  (programs import it from here)
+    read_checkpoint,
+    sealed,
+)
+from torchbms.files.output import atomic
+from torchbms.files.own_checkpoint import Like, load_own, pack_own
 from torchbms.files.stored_hardware import (
     describe_hardware,
     format_version,
@@ -19,26 +27,26 @@ from torchbms.files.stored_hardware import (
     restore_adc,
     restore_operator,
 )
-from torchbms.files.variables import FileError, first_bytes, reading
+from torchbms.files.variables import FileError
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.pilots import dft_pilots, zadoff_chu_pilots
+from torchbms.priors.plug_and_play import PlugAndPlay
 from torchbms.priors.site import LATER_PARTS
 from torchbms.registry import TRAINABLE
 from torchbms.solvers.base import Estimator
-from torchbms.solvers.shipped import PRETRAINED, shipped_path
+from torchbms.solvers.held_hardware import learns
+from torchbms.solvers.stack import Unrolled
 
-CHECKPOINT_VERSION = 4
 _OF_VERSION_3 = ("site", "draft")
 SAVABLE = tuple(TRAINABLE.values())
-EXPORT_NAME = "estimator.safetensors"
 
 
-def save_estimator(estimator: Estimator, path: str | Path) -> None:
-    """Write a neural, unrolled or gridless estimator as safetensors, for `load_pretrained`.
+def save_estimator(estimator: nn.Module, path: str | Path) -> None:
+    """Write an estimator that has weights, yours too, as safetensors for `load_pretrained`.
 
-    Learnable pilots are saved as the pilots that they have become. Of an array or an ADC of your
-    own it holds only the name, and `load_pretrained` asks for it again.
+    Learnable pilots, thresholds and edges are saved as what they have become. Of a class of your
+    own it holds no code, and `load_pretrained` asks for it again.
     """
     tensors, description = pack(estimator)
     if not has_finite_weights(estimator):
@@ -52,8 +60,9 @@ def load_pretrained(
     operator: MIMOOperator | None = None,
     *,
     adc: ADC | None = None,
+    like: Like | None = None,
     **options: Any,
-) -> Estimator:
+) -> Any:
     """Rebuild a trained estimator, in eval mode. No pickled code is run.
 
     Args:
@@ -61,10 +70,31 @@ def load_pretrained(
             .safetensors file, a Lightning .ckpt or the folder of a training run.
         operator: The arrays and pilots to use; by default those that the weights were trained on.
         adc: Likewise for the ADC.
+        like: For an `Unrolled`, a `PlugAndPlay` or a module of your own: an untrained one, which is
+            copied and not changed. Or a function that builds one from the operator and any `adc`.
         **options: Constructor arguments to replace, such as `num_paths`.
     """
     path = locate(name_or_path)
-    tensors, description = _read(path)
+    tensors, description = read_checkpoint(path)
+    if description.get("own_code"):
+        estimator = load_own(path, tensors, description, like, operator, adc, options)
+    elif like is not None:
+        raise ValueError(f"{path} rebuilds its {description['estimator']} itself; leave out like=")
+    else:
+        estimator = _rebuilt(path, tensors, description, operator, adc, options)
+    if not has_finite_weights(estimator):
+        raise FileError(f"{path} holds weights that are NaN or infinite, from a run that diverged")
+    return estimator.eval()
+
+
+def _rebuilt(
+    path: Path,
+    tensors: dict[str, Tensor],
+    description: dict[str, Any],
+    operator: MIMOOperator | None,
+    adc: ADC | None,
+    options: dict[str, Any],
+) -> Estimator:
     for argument, name in description.get("own_parts", {}).items():
         if {"operator": operator, "adc": adc}[argument] is None:
             raise ValueError(
@@ -72,8 +102,7 @@ def load_pretrained(
                 f"pass it again to load_pretrained, in {argument}="
             )
     if operator is None or adc is None:
-        hardware = {name: as_complex(value) for name, value in _group(tensors, "complex.").items()}
-        hardware |= _group(tensors, "real.")
+        hardware = members(tensors, HARDWARE)
         operator = operator or restore_operator(hardware, None, description["grid"]).to(
             torch.get_default_device()
         )
@@ -81,7 +110,7 @@ def load_pretrained(
     kind = {cls.__name__: cls for cls in SAVABLE}[description["estimator"]]
     _checks.options(kind, options)
     estimator = kind(operator, adc=adc, **(description["settings"] | options))
-    stored, wanted = _group(tensors, "weights."), _weights(estimator)
+    stored, wanted = members(tensors, WEIGHTS), _weights(estimator)
     if "weights.site.variances" in stored:
         later = (f"weights.site.{name}" for name in LATER_PARTS)
         stored = {name: wanted[name] for name in later if name in wanted} | stored
@@ -94,14 +123,12 @@ def load_pretrained(
             )
         raise ValueError(f"the weights in {path} do not fit the options {options}")
     estimator.load_state_dict(stored, strict=False)
-    if not has_finite_weights(estimator):
-        raise FileError(f"{path} holds weights that are NaN or infinite, from a run that diverged")
-    return estimator.eval()
+    return estimator
 
 
 def learned_pilots(name_or_path: str | Path) -> Tensor | None:
     """A checkpoint's pilots if they were trained; where it does not say, if of no fixed kind."""
-    tensors, description = _read(locate(name_or_path))
+    tensors, description = read_checkpoint(locate(name_or_path))
     pilots = as_complex(tensors["complex.pilots"])
     with pilots.device:
         usual = (
@@ -111,92 +138,58 @@ def learned_pilots(name_or_path: str | Path) -> Tensor | None:
     return pilots if description.get("learned_pilots", unusual) else None
 
 
+def learned_adc(name_or_path: str | Path) -> ADC | None:
+    """A checkpoint's ADC, if its thresholds or edges were trained."""
+    tensors, description = read_checkpoint(locate(name_or_path))
+    return restore_adc(members(tensors, HARDWARE)) if description.get("learned_adc") else None
+
+
 def read_description(path: Path) -> dict[str, Any]:
     """What a checkpoint says about itself."""
-    return _read(path)[1]
+    return read_checkpoint(path)[1]
 
 
 @torch.no_grad()
-def has_finite_weights(estimator: Estimator) -> bool:
+def has_finite_weights(estimator: nn.Module) -> bool:
     """Whether the weights are finite, and the κ and η that follow from them."""
-    weights = (*estimator.parameters(), *estimator.buffers())
-    if not all(weight.isfinite().all() for weight in weights if not weight.is_meta):
-        return False
-    return all(
-        value.isfinite().all() for value in estimator.learned().values() if not value.is_meta
-    )
+    values: list[Tensor] = [*estimator.parameters()]
+    if isinstance(estimator, Estimator) and not estimator._runs_own_code():
+        values += [*estimator.buffers(), *estimator.learned().values()]  # a user's may be masks
+    return all(value.isfinite().all() for value in values if not value.is_meta)
 
 
-def pack(estimator: Estimator) -> tuple[dict[str, Tensor], str]:
+def is_savable(estimator: nn.Module) -> bool:
+    """All but our estimators that have no weights."""
+    kind = type(estimator)
+    return kind in (*SAVABLE, Unrolled, PlugAndPlay) or not kind.__module__.startswith("torchbms.")
+
+
+def pack(estimator: Any) -> tuple[dict[str, Tensor], str]:
     """The tensors and the JSON description of a checkpoint."""
     kind = type(estimator)
-    if kind not in SAVABLE:
-        names = ", ".join(cls.__name__ for cls in SAVABLE)
-        raise TypeError(f"a checkpoint holds one of {names}, not {kind.__name__}; use state_dict")
-    operator, settings = estimator.operator, estimator.settings()
-    tensors = {f"weights.{name}": value for name, value in _weights(estimator).items()}
-    for name, value in describe_hardware(operator, estimator.adc).items():
-        # safetensors refuses complex128 and drops a lazy conjugation.
-        tensors |= (
-            {f"complex.{name}": as_real(value)} if value.is_complex() else {f"real.{name}": value}
+    if not isinstance(estimator, nn.Module) or not is_savable(estimator):
+        names = ", ".join(cls.__name__ for cls in (*SAVABLE, Unrolled, PlugAndPlay))
+        raise TypeError(
+            f"a checkpoint holds one of {names} or your own module, not {kind.__name__}"
         )
-    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    return _pack_ours(estimator) if kind in SAVABLE else pack_own(estimator)
+
+
+def _pack_ours(estimator: Any) -> tuple[dict[str, Tensor], str]:
+    operator, adc, settings = estimator.operator, estimator.adc, estimator.settings()
     description = {
         "version": 3 if any(map(settings.get, _OF_VERSION_3)) else format_version(operator),
-        "estimator": kind.__name__,
+        "estimator": type(estimator).__name__,
         "settings": settings,
-        "learned_pilots": any(True for _ in operator.parameters()),
+        "learned_pilots": learns(operator),
         "grid": [operator.rx_grid, operator.tx_grid, *operator.delay_grid],
     }
-    if own := own_parts(operator, estimator.adc):  # earlier versions would load plain ones instead
+    if own := own_parts(operator, adc):  # earlier versions would load plain ones instead
         description |= {"version": 4, "own_parts": own}
-    return tensors, json.dumps(description | {"sha256": _digest(tensors, description)})
-
-
-def locate(name_or_path: str | Path) -> Path:
-    """The file that a name, a path or the folder of a run stands for."""
-    if isinstance(name_or_path, str) and (
-        name_or_path in PRETRAINED
-        or (name_or_path.lower() in PRETRAINED and not Path(name_or_path).exists())
-    ):
-        return shipped_path(name_or_path.lower())
-    path = Path(name_or_path)
-    if not path.exists():
-        raise FileError(f"{path} is neither a file nor one of {', '.join(PRETRAINED)}")
-    return newest(path, EXPORT_NAME, "*.ckpt")
-
-
-def newest(path: Path, *patterns: str) -> Path:
-    """`path` itself, or the last written match below it if it is a folder."""
-    if not path.is_dir():
-        return path
-    found = [file for pattern in patterns for file in path.rglob(pattern)]
-    if not found:
-        raise FileError(f"{path} holds no {' or '.join(patterns)}")
-    return max(found, key=lambda file: file.stat().st_mtime_ns)
-
-
-def _read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    head = first_bytes(path)
-    with reading(path):
-        if head.startswith(b"PK\x03\x04"):
-            content = torch.load(path, map_location="cpu", weights_only=True)
-            tensors, text = (
-                content.get("torchbms", ({}, None)) if isinstance(content, dict) else ({}, None)
-            )
-        else:
-            with safetensors.safe_open(path, "pt") as file:
-                text = (file.metadata() or {}).get("torchbms")
-            tensors = safetensors.torch.load(path.read_bytes())
-        if text is None:
-            raise FileError(f"{path} is not a torchbms checkpoint")
-        description = json.loads(text)
-        check_version(path, "checkpoint", description["version"], CHECKPOINT_VERSION)
-        if description.pop("sha256") != _digest(tensors, description):
-            raise FileError(
-                f"{path} has changed since it was saved: its checksum does not match; copy it again"
-            )
-    return tensors, description
+    if learns(adc) and "adc" not in own:
+        description["learned_adc"] = True
+    groups = {WEIGHTS: _weights(estimator), HARDWARE: describe_hardware(operator, adc)}
+    return sealed(groups, description)
 
 
 def _weights(estimator: Estimator) -> dict[str, Tensor]:
@@ -204,18 +197,3 @@ def _weights(estimator: Estimator) -> dict[str, Tensor]:
     return {
         name: value for name, value in state.items() if not name.startswith(("operator.", "adc."))
     }
-
-
-def _group(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
-    return {
-        name.removeprefix(prefix): value
-        for name, value in tensors.items()
-        if name.startswith(prefix)
-    }
-
-
-def _digest(tensors: dict[str, Tensor], description: dict[str, Any]) -> str:
-    digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
-    for name, value in sorted(tensors.items()):
-        digest.update(f"{name}{list(value.shape)}".encode() + value.numpy().tobytes())
-    return digest.hexdigest()

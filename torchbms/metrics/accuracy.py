@@ -41,6 +41,7 @@ def cramer_rao_bound(
 
     It is `trace(F⁻¹ JᵀJ) / |H|²`, with F the Fisher matrix of all gains and angles and J the
     Jacobian of H. Paths with zero gain are ignored, and coinciding paths count once.
+    It has gradients in the pilots and the ADC, so the mean of its log is a loss for a front end.
 
     Args:
         operator: The arrays and pilots.

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms._batching import chunks
 from torchbms._tensors import as_complex, as_real, as_tensor, free_to_read, needs_gradient, power
+from torchbms.physics.holding import KeepsComplex
 from torchbms.physics.part import Part
 from torchbms.physics.probit import Likelihood, density, interval, probit
 
@@ -40,7 +41,7 @@ class ADC(Part):
     the device. `check_contract` tests the result.
 
     The output is exact. The gradient is that of the mean output under the noise, so a sign
-    becomes `erf`.
+    becomes `erf`. That misleads where the ADC saturates; `expected_loss` has an unbiased one.
     """
 
     _defining = "quantize log_probability"
@@ -73,10 +74,14 @@ class ADC(Part):
         _checks.complex_matrices("received", received, None, None)
         parts = as_real(received)
         samples = self.quantize(parts.detach())
-        if torch.is_grad_enabled() and parts.requires_grad:
+        if needs_gradient(parts, *self.tensors()):
             smooth = self._moments(parts, parts.new_full((), 1 / ROOT2))[0]
-            samples = samples + (smooth - smooth.detach())
+            samples = samples.detach() + (smooth - smooth.detach())
         return as_complex(samples)
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        """Its parameters and buffers, any of which may be learning."""
+        return *self.parameters(), *self.buffers()
 
     def log_likelihood(self, samples: Tensor, noiseless: Tensor) -> Tensor:
         """log p(samples | noiseless input) for each entry of complex `[..., M, T]`."""
@@ -181,36 +186,46 @@ class ADC(Part):
         return total * (2 * _REACH / (_NUM_NODES - 1)) * std.detach() / std
 
 
-class OneBitADC(ADC):
+class OneBitADC(ADC, KeepsComplex):
     """`sign(Re(y - thresholds)) + j sign(Im(y - thresholds))`, with `sign(0) = 1`.
 
     Args:
         thresholds: Known complex thresholds in noise units, per antenna `[M]` or per sample
-            `[M, T]`. Thresholds about as large as the input keep its amplitude identifiable.
+            `[M, T]`. Thresholds about as large as the input keep its amplitude identifiable. As
+            a parameter, they learn.
     """
 
     thresholds: Tensor | None
 
     def __init__(self, *, thresholds: Tensor | None = None) -> None:
         super().__init__()
-        if thresholds is not None:
-            thresholds = as_tensor(thresholds)
-            if not thresholds.is_complex() or thresholds.ndim not in (1, 2):
-                raise ValueError(
-                    "thresholds must be complex (I + jQ) with shape [M] or [M, T], "
-                    f"got {thresholds.dtype} {list(thresholds.shape)}"
-                )
-            _checks.finite("thresholds", thresholds)
-            thresholds = as_real(thresholds.reshape(len(thresholds), -1)).contiguous().clone()
-        self.register_buffer("thresholds", thresholds)
+        if thresholds is None:
+            self.register_buffer("thresholds", None)
+            return
+        thresholds = as_tensor(thresholds)
+        if not thresholds.is_complex() or thresholds.ndim not in (1, 2):
+            raise ValueError(
+                "thresholds must be complex (I + jQ) with shape [M] or [M, T], "
+                f"got {thresholds.dtype} {list(thresholds.shape)}"
+            )
+        _checks.finite("thresholds", thresholds)
+        self.hold("thresholds", thresholds, thresholds.reshape(len(thresholds), -1), "thresholds")
+
+    @property
+    def _pairs(self) -> Tensor | None:
+        """The current thresholds as real `[M, T or 1, 2]`."""
+        held = self.thresholds
+        return (
+            as_real(held.reshape(len(held), -1)) if held is not None and held.is_complex() else held
+        )
 
     @property
     def blind_to_power(self) -> bool:
         return self.thresholds is None
 
     def check_shape(self, num_chains: int, length: int) -> None:
-        if self.thresholds is not None:
-            rows, columns, _ = self.thresholds.shape
+        if self._pairs is not None:
+            rows, columns, _ = self._pairs.shape
             if rows not in (1, num_chains) or columns not in (1, length):
                 raise ValueError(
                     f"thresholds of shape [{rows}, {columns}] do not fit samples of shape "
@@ -218,10 +233,11 @@ class OneBitADC(ADC):
                 )
 
     def in_windows(self, windows: Tensor) -> "ADC":
-        if self.thresholds is None or self.thresholds.shape[1] == 1:
+        if self._pairs is None or self._pairs.shape[1] == 1:
             return self
         twin = copy.copy(self)
-        twin._buffers = {"thresholds": self.thresholds[:, windows].transpose(0, 1)}
+        twin._buffers = {"thresholds": self._pairs[:, windows].transpose(0, 1)}
+        twin._parameters = {}
         return twin
 
     def check(self, samples: Tensor) -> None:
@@ -234,7 +250,7 @@ class OneBitADC(ADC):
             )
 
     def cross_log_likelihood(self, samples: Tensor, candidates: Tensor) -> Tensor:
-        if self.thresholds is not None and self.thresholds.shape[1] > 1:
+        if self._pairs is not None and self._pairs.shape[1] > 1:
             return super().cross_log_likelihood(samples, candidates)
         # A sign picks one of two values, so the sum over antennas is a matrix product.
         margin = self._centred(ROOT2 * as_real(candidates), ROOT2).transpose(-1, -2).flatten(-3, -2)
@@ -262,16 +278,15 @@ class OneBitADC(ADC):
         return probit(margin).score * probit(-margin).score
 
     def arrays(self) -> dict[str, Tensor]:
-        return {} if self.thresholds is None else {"thresholds": as_complex(self.thresholds)}
+        return {} if self._pairs is None else {"thresholds": as_complex(self._pairs)}
 
     def _centred(self, values: Tensor, unit: float = 1.0) -> Tensor:
-        if self.thresholds is None:
-            return values
-        return values - unit * self.thresholds.to(values)
+        pairs = self._pairs
+        return values if pairs is None else values - unit * pairs.to(values)
 
     def quantize(self, parts: Tensor) -> Tensor:
         self.check_shape(*parts.shape[-3:-1])
-        return self._centred(parts).sign().add_(0.5).sign_()
+        return self._centred(parts).detach().sign().add_(0.5).sign_()
 
     def log_probability(self, samples: Tensor, mean: Tensor, std: Tensor) -> Tensor:
         return probit(samples * self._centred(mean) / std).value

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbms import _checks
 from torchbms._batching import chunks
@@ -17,25 +17,30 @@ from torchbms.physics.probit import Likelihood, density, interval
 _OPTIMAL_STEP = (1.59577, 0.99569, 0.58602, 0.33520, 0.18814, 0.10406, 0.056868, 0.030762)
 # The relative squared error that remains, for 0 (no quantisation) to 8 bits.
 DISTORTION = (0.0, 0.3634, 0.1188, 0.03744, 0.01154, 0.003495, 0.001040, 0.0003043, 0.00008769)
+_LEAST_GAP = 1e-6
 
 
 class FewBitADC(ADC):
     """Quantises I and Q each to the level of the cell between two edges.
 
     Args:
-        edges: Increasing cell edges in noise units, at least 1e-6 apart; 1 to 255 of them.
+        edges: Increasing cell edges in noise units, at least 1e-6 apart; 1 to 255 of them. As a
+            parameter they learn, and count in sorted order. The levels then stay, as labels.
         levels: The output for each of the `len(edges) + 1` cells, increasing. By default the
             cell midpoints, with the outer cells as wide as their neighbours.
     """
 
     _tables: Tensor
+    learning_edges: Tensor
 
     def __init__(
         self, edges: Sequence[float] | Tensor, *, levels: Sequence[float] | Tensor | None = None
     ) -> None:
         super().__init__()
+        if isinstance(levels, Tensor) and levels.requires_grad:
+            raise ValueError("levels only label the cells, and cannot learn; the edges can")
         # Python floats, so that casting the module cannot round an edge.
-        self.edges = _increasing("edges", edges)
+        vars(self)["edges"] = _increasing("edges", edges)
         _checks.count("the number of edges", len(self.edges), 255)
         if levels is None:
             e = self.edges
@@ -49,6 +54,23 @@ class FewBitADC(ADC):
                 f"{len(self.edges)} edges need {len(self.edges) + 1} levels, got {len(self.levels)}"
             )
         self._register_tables()
+        if isinstance(edges, nn.Parameter):
+            self.learning_edges = edges
+        elif isinstance(edges, Tensor) and edges.requires_grad:
+            self.register_buffer("learning_edges", edges)
+
+    @property
+    def edges(self) -> tuple[float, ...]:
+        """The current ones."""
+        if not hasattr(self, "learning_edges"):
+            return vars(self)["edges"]
+        return tuple(self._learned().tolist())
+
+    def _learned(self) -> Tensor:
+        """In order, and apart however they have moved."""
+        edges = self.learning_edges.double().sort().values
+        gaps = 2 * _LEAST_GAP * torch.arange(len(edges), device=edges.device)
+        return (edges - gaps).cummax(0).values + gaps
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -63,8 +85,11 @@ class FewBitADC(ADC):
 
     def _bounds_and_levels(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The edges with both outer bounds, and the levels, as tensors like the given one."""
-        tables, cut = self._tables.view(torch.float64).to(like), len(self.edges) + 2
-        return tables[:cut], tables[cut:]
+        tables, cut = self._tables.view(torch.float64).to(like), len(self.levels) + 1
+        bounds = tables[:cut]
+        if hasattr(self, "learning_edges"):
+            bounds = torch.cat([bounds[:1], self._learned().to(like), bounds[-1:]])
+        return bounds, tables[cut:]
 
     def check(self, samples: Tensor) -> None:
         super().check(samples)
@@ -111,7 +136,7 @@ class FewBitADC(ADC):
 
     def quantize(self, parts: Tensor) -> Tensor:
         bounds, levels = self._bounds_and_levels(parts)
-        return levels[torch.bucketize(parts.contiguous(), bounds[1:-1], right=True)]
+        return levels[torch.bucketize(parts.contiguous(), bounds[1:-1].detach(), right=True)]
 
     def log_probability(self, samples: Tensor, mean: Tensor, std: Tensor) -> Tensor:
         bounds, cell = self._bounds_and_levels(mean)[0], self._cell_of_level(samples)
@@ -125,7 +150,8 @@ class FewBitADC(ADC):
     def _moments(self, centre: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         zero = torch.zeros_like(centre / std)
         mean, slope, square = zero + self.levels[0], zero, zero + self.levels[0] ** 2
-        for edge, low, high in zip(self.edges, self.levels, self.levels[1:], strict=False):
+        edges = self._bounds_and_levels(centre)[0][1:-1]
+        for edge, low, high in zip(edges, self.levels, self.levels[1:], strict=False):
             t = (centre - edge) / std
             above = torch.erfc(-t / ROOT2) / 2
             mean = mean + (high - low) * above
@@ -182,8 +208,8 @@ class IdealADC(ADC):
 
 
 def _increasing(name: str, values: Sequence[float] | Tensor) -> tuple[float, ...]:
-    table = torch.as_tensor(values, dtype=torch.float64, device="cpu")
+    table = torch.as_tensor(values, dtype=torch.float64, device="cpu").detach()
     _checks.finite(name, table)
-    if table.ndim != 1 or (table.diff() < 1e-6).any():
+    if table.ndim != 1 or (table.diff() < _LEAST_GAP).any():
         raise ValueError(f"{name} must be a list that increases in steps of at least 1e-6")
     return tuple(table.tolist())

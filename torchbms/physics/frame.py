@@ -10,9 +10,9 @@ from torch.nn.functional import pad
 
 from torchbms import _checks
 from torchbms._precision import full_precision
-from torchbms._tensors import as_complex, as_real, as_tensor, dft, free_to_read, phasor
+from torchbms._tensors import as_tensor, dft, free_to_read, phasor, power
 from torchbms.physics.adc import ADC, OneBitADC
-from torchbms.physics.pilots import KeepsComplex
+from torchbms.physics.holding import KeepsComplex, joined
 from torchbms.physics.qam import all_bits, check_order, checked_constellation, modulate, symmetry
 from torchbms.physics.simulation import receive
 
@@ -33,10 +33,12 @@ class Frame(KeepsComplex):
         bits_per_symbol: 1 for BPSK (±1), 2 for QPSK, 4 for 16-QAM, 6 or 8.
         cyclic_prefix: Samples before each symbol: one number, or one per symbol.
         constellation: Points of your own with a mean power of 1, `[2 ** bits_per_symbol]` for 1 to
-            10 bits. A point's index is its bits as a number, the first one highest.
+            10 bits. A point's index is its bits as a number, the first one highest. As a
+            parameter they learn, and are scaled to that power wherever they are used.
     """
 
     pilot_values: Tensor
+    point_values: Tensor
     data: Tensor
     pilot_places: Tensor
     pilot_rows: Tensor
@@ -68,19 +70,15 @@ class Frame(KeepsComplex):
             self.symmetry = 2 if check_order(bits_per_symbol) == 1 else 4
         else:
             points = checked_constellation(constellation, bits_per_symbol).to(pilots.detach())
-            self.register_buffer("point_values", as_real(points.contiguous()).clone())
-            self.symmetry = symmetry(points)
+            self.hold("point_values", constellation, points, "a constellation")
+            self.symmetry = symmetry(points.detach())
         self.bits_per_symbol = int(bits_per_symbol)
         self.prefixes = _prefixes(cyclic_prefix, self.num_symbols, self.fft_size)
         ends = list(accumulate(prefix + self.fft_size for prefix in self.prefixes))
         #: Samples in a slot, and bits that each user sends in it.
         self.length, self.num_bits = ends[-1], int(data.sum()) * self.bits_per_symbol
 
-        if isinstance(pilots, nn.Parameter):
-            self.pilot_values = pilots
-        else:
-            shared = pilots if pilots.requires_grad else pilots.clone()
-            self.register_buffer("pilot_values", as_real(shared.contiguous()))
+        self.hold("pilot_values", pilots, pilots, "pilots")
         places = pilots.detach() != 0
         rows = places.any(2).any(0).nonzero()[:, 0]
         self.pilot_symbols = tuple(rows.tolist())
@@ -133,16 +131,15 @@ class Frame(KeepsComplex):
     @property
     def pilots(self) -> Tensor:
         """The current pilots, complex `[U, S, K]`."""
-        values = self.pilot_values
-        if values.dtype.to_real() not in (torch.float32, torch.float64):
-            raise TypeError(f"torchbms runs in float32 or float64, not {values.dtype}")
-        return (values if values.is_complex() else as_complex(values)) * self.pilot_places
+        return joined(self.pilot_values) * self.pilot_places
 
     @property
     def constellation(self) -> Tensor | None:
-        """The points, if they are a user's own."""
-        values = self._buffers.get("point_values")
-        return None if values is None else as_complex(values)
+        """The current points, if they are a user's own."""
+        if "point_values" in self._parameters:
+            points = joined(self.point_values).to(self.pilots)
+            return points * power(points).mean().rsqrt()
+        return joined(self.point_values) if "point_values" in self._buffers else None
 
     def modulate(self, bits: Tensor) -> Tensor:
         """Bits `[..., n * bits_per_symbol]` to the symbols `[..., n]` of its constellation."""

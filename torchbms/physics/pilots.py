@@ -2,14 +2,13 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from torchbms import _checks
-from torchbms._tensors import as_complex, as_real, as_tensor, dft, phasor, power
+from torchbms._tensors import as_real, as_tensor, dft, phasor, power
+from torchbms.physics.holding import KeepsComplex, joined
 
 
 def zadoff_chu_pilots(
@@ -116,15 +115,6 @@ def named_pilots(
     return dft_pilots(num_tx, length)
 
 
-class KeepsComplex(nn.Module):
-    """A module whose complex parameters keep their imaginary parts in a cast to a real dtype."""
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        return super()._apply(
-            lambda t: _joined(fn(as_real(t))) if t.is_complex() else fn(t), recurse
-        )
-
-
 class FixedPilots(KeepsComplex):
     """Holds the pilots as the caller gave them: a constant, a parameter or part of a graph."""
 
@@ -132,17 +122,10 @@ class FixedPilots(KeepsComplex):
 
     def __init__(self, pilots: Tensor) -> None:
         super().__init__()
-        checked = _checked(pilots)
-        if isinstance(pilots, nn.Parameter):
-            if not pilots.is_complex():
-                raise TypeError(f"pilots given as a parameter must be complex, got {pilots.dtype}")
-            self.values = pilots
-        else:
-            shared = checked if checked.requires_grad else checked.clone()
-            self.register_buffer("values", as_real(shared.contiguous()))
+        self.hold("values", pilots, _checked(pilots), "pilots")
 
     def forward(self) -> Tensor:
-        return self.values if self.values.is_complex() else _joined(self.values)
+        return joined(self.values)
 
 
 class LearnablePilots(nn.Module):
@@ -162,7 +145,7 @@ class LearnablePilots(nn.Module):
         self.values = nn.Parameter(as_real(initial).contiguous().clone())
 
     def forward(self) -> Tensor:
-        pilots = _joined(self.values)
+        pilots = joined(self.values)
         return pilots * power(pilots).mean(0).rsqrt()
 
 
@@ -176,15 +159,6 @@ def _checked(pilots: Tensor) -> Tensor:
     if not pilots.is_meta and not pilots.any():
         raise ValueError("pilots are all zero")
     return pilots
-
-
-def _joined(pairs: Tensor) -> Tensor:
-    if pairs.dtype not in (torch.float32, torch.float64):
-        raise TypeError(
-            f"torchbms runs in float32 or float64, not {pairs.dtype}; "
-            "use autocast for mixed precision"
-        )
-    return as_complex(pairs)
 
 
 def _indices(num_tx: int, length: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

@@ -64,8 +64,6 @@ def checked_constellation(points: Tensor, bits_per_symbol: int) -> Tensor:
     """A user's points as a complex vector, if they can carry this many bits."""
     count = 2 ** _checks.count("bits_per_symbol", bits_per_symbol, _MOST_BITS)
     points = as_tensor(points)
-    if points.requires_grad:
-        raise ValueError("the constellation cannot learn; detach it")
     if points.shape != (count,):
         raise ValueError(
             f"a constellation for {bits_per_symbol} bits per symbol has shape [{count}], "
@@ -73,7 +71,7 @@ def checked_constellation(points: Tensor, bits_per_symbol: int) -> Tensor:
         )
     points = points.to(torch.promote_types(points.dtype, torch.complex64))
     _checks.finite("the constellation", points)
-    if abs((mean := float(power(points).mean())) - 1) > _TOLERANCE:
+    if abs((mean := float(power(points.detach()).mean())) - 1) > _TOLERANCE:
         raise ValueError(
             f"the constellation has a mean power of {mean:.3g}; divide it and the pilots "
             "by the root of that"

@@ -12,6 +12,7 @@ from torchbms import _checks
 from torchbms._precision import full_precision
 from torchbms._tensors import energy, free_to_read
 from torchbms.physics.adc import ADC, OneBitADC
+from torchbms.physics.expectation import digitized
 from torchbms.physics.measurement import Measurement
 from torchbms.physics.operator import MIMOOperator
 
@@ -38,6 +39,11 @@ def observe(
         generator: Source of the CN(0, 1) noise N.
         noise: N itself, to observe the same noise twice.
     """
+    return receive(noiseless(operator, channel), snr_db, adc or OneBitADC(), generator, noise)
+
+
+def noiseless(operator: MIMOOperator | Measurement, channel: Tensor) -> Tensor:
+    """`H S`, for the channels that `observe` takes."""
     _checks.complex_matrices("channel", channel, None, None)
     measurement = operator
     if isinstance(operator, MIMOOperator):
@@ -48,8 +54,7 @@ def observe(
     _checks.device(operator.like.device)
     with full_precision(channel):
         received = measurement(channel.to(operator.like.dtype).reshape(-1, *channel.shape[-2:]))
-    received = received.reshape(*channel.shape[:-2], *operator.sample_shape)
-    return receive(received, snr_db, adc or OneBitADC(), generator, noise)
+    return received.reshape(*channel.shape[:-2], *operator.sample_shape)
 
 
 def receive(
@@ -65,7 +70,9 @@ def receive(
     if noise is None:
         noise = gaussian(signal.shape, signal, generator)
     _checks.complex_matrices("noise", noise, *signal.shape[-2:])
-    return adc(_checks.amplitude(snr_db, signal)[..., None, None] * signal + noise.to(signal))
+    return digitized(
+        adc, _checks.amplitude(snr_db, signal)[..., None, None] * signal, noise.to(signal)
+    )
 
 
 def normalize(channel: Tensor, *, mean_energy: float = 4.0, per_channel: bool = False) -> Tensor:

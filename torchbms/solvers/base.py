@@ -15,6 +15,7 @@ from torchbms.physics.adc import ADC
 from torchbms.physics.measurement import Measurement
 from torchbms.physics.operator import MIMOOperator
 from torchbms.solvers.call import BatchedSolver, Job
+from torchbms.solvers.held_hardware import unshare
 from torchbms.solvers.posterior import FIT_STEPS, Posterior
 from torchbms.solvers.scale_check import check_gains, check_samples
 from torchbms.solvers.sensing import Sensing
@@ -135,6 +136,11 @@ class Estimator(BatchedSolver):
     def _checked_num_paths(self, num_paths: int) -> int:
         limit = min(_checks.MAX_PATHS, math.prod(self._search_operator().grid))
         return _checks.count("num_paths", num_paths, limit)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if self._runs_own_code():  # the others have `load_pretrained` to spare a shared operator
+            unshare(self, state, prefix)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _hardware_parameters(self) -> Iterable[Tensor]:
         return (*self.operator.parameters(), *self.adc.parameters())

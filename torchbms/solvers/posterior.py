@@ -120,8 +120,7 @@ class Posterior(NamedTuple):
 
     def needs_gradient(self) -> bool:
         """Whether autograd follows the samples, the SNR, the prior or the hardware."""
-        adc = self.sensing.adc
-        hardware = (self.sensing.atom_energy, *adc.buffers(), *adc.parameters())
+        hardware = (self.sensing.atom_energy, *self.sensing.adc.tensors())
         return needs_gradient(self.readings, self.amplitude, self.prior_variance, *hardware)
 
     def empty_support(self) -> Support:

@@ -27,14 +27,7 @@ class StreamedDataModule(lightning.LightningDataModule):
         num_workers: int,
     ) -> None:
         super().__init__()
-        if (
-            len(snr_db) != 2
-            or not -_checks.MAX_SNR_DB <= min(snr_db) <= max(snr_db) <= _checks.MAX_SNR_DB
-        ):
-            raise ValueError(
-                f"snr_db must be a range within ±{_checks.MAX_SNR_DB:g} dB, got {snr_db}"
-            )
-        self.snr_db, self.val_snr_db = snr_db, val_snr_db
+        self.snr_db, self.val_snr_db = _checks.snr_range(snr_db), val_snr_db
         self.batch_size = _checks.count("batch_size", batch_size)
         self.val_size = _checks.count("val_size", val_size)
         self.num_workers = _checks.count("num_workers", num_workers, least=0)

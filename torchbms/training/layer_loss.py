@@ -22,9 +22,9 @@ def layered_loss(
     signs: Tensor,
     snr_db: Tensor | float | None,
     channel: Tensor,
-    log_mean: Callable[[Tensor], Tensor],
+    logarithm: Callable[[Tensor], Tensor],
 ) -> Tensor:
-    """Later layers weigh more, until most samples have settled."""
+    """Of each sample. Later layers weigh more, until most samples have settled."""
     frame, total, weights = AngleFrame(estimator.operator), [], 0
     for weight, stage in enumerate(estimator.stages(signs, snr_db), 1):
         errors = nmse(stage.channel, channel)
@@ -36,11 +36,11 @@ def layered_loss(
         foresight = (
             _FORECAST_WEIGHT * _forecast_loss(errors.detach(), stage) + _MAP_WEIGHT * misplaced
         )
-        total.append(weight * (2 * log_mean(scale) + foresight.mean()))
+        total.append(weight * (2 * logarithm(scale) + foresight))
         weights += weight
         if stage.converged.float().mean() >= _SETTLED_SHARE:
             break
-    return torch.stack(total).sum() / weights
+    return torch.stack(total).sum(0) / weights
 
 
 def _forecast_loss(errors: Tensor, stage: Stage) -> Tensor:

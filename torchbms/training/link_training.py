@@ -1,20 +1,24 @@
 """The LightningModule that trains a whole link on its bits."""
 
+from collections.abc import Sequence
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torchbms import _checks
-from torchbms.physics.simulation import seeded
+from torchbms.physics.adc import ADC
 from torchbms.receiver.precoded_link import Receiver
 from torchbms.solvers.base import Estimator
-from torchbms.training.data import Batch
-from torchbms.training.scored_module import ScoredModule
+from torchbms.solvers.held_hardware import Operator, learns
+from torchbms.training.channel_module import ChannelModule, own_generator
+from torchbms.training.data import AnyBatch, Batch
+from torchbms.training.scored_module import Gradient
 
 _FLOOR = 0.01  # nats per bit; a channel that is already this good has little left to teach
 
 
-class ReceiverModule(ScoredModule):
+class ReceiverModule(ChannelModule):
     """Trains a `Receiver` on bit cross-entropy, and logs that and the BER per pilot SNR.
 
     Each channel's cross-entropy is taken at its best LLR scale of 1, 1/2, ..., 1/128, as in the
@@ -28,6 +32,9 @@ class ReceiverModule(ScoredModule):
         num_symbols: Symbols per stream and channel.
         learning_rate: Adam's step size.
         decay_steps: As in `EstimatorModule`.
+        gradient: Likewise, without the bound.
+        draws: Likewise.
+        snr_db: Likewise.
     """
 
     def __init__(
@@ -38,23 +45,34 @@ class ReceiverModule(ScoredModule):
         num_symbols: int = 32,
         learning_rate: float = 0.03,
         decay_steps: int | None = None,
+        gradient: Gradient = "auto",
+        draws: int = 4,
+        snr_db: float | Sequence[float] | None = None,
     ) -> None:
-        super().__init__(learning_rate, decay_steps)
+        super().__init__(learning_rate, decay_steps, gradient, draws)
+        self._set_snr_db(snr_db)
         self.receiver, self.data_snr_db = receiver, data_snr_db
         self.num_symbols = _checks.count("num_symbols", num_symbols)
 
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        loss = (self._scores(batch)["cross_entropy"] + _FLOOR).log().mean()
-        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.channel))
-        return loss
+    def _losses(self, batch: Batch) -> Tensor:
+        return (self._scores(batch)["cross_entropy"] + _FLOOR).log()
+
+    def _hardware(self) -> tuple[Operator, ADC]:
+        return self.receiver.estimator.operator, self.receiver.estimator.adc
+
+    def _front_end(self) -> list[nn.Module]:
+        return [*self._hardware(), self.receiver.detector.adc]
+
+    def _descending_gradient(self, batch: AnyBatch) -> str:
+        """The data have an SNR of their own, which may saturate an ADC that learns."""
+        is_learning = learns(self.receiver.detector.adc)
+        return "unbiased" if is_learning else super()._descending_gradient(batch)
 
     def _estimator(self) -> Estimator:
         return self.receiver.estimator
 
     def _scores(self, batch: Batch) -> dict[str, Tensor]:
-        receiver = self.receiver
-        # Seeded by the batch itself, so ranks, resumes and validation need no state of their own.
-        generator = seeded(0, batch.noise[:1, 0].numpy(force=True).tobytes().hex())
+        receiver, generator = self.receiver, own_generator(batch)
         shape = (
             len(batch.channel),
             receiver.num_streams,

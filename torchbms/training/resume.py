@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbms.files.checkpoint import load_pretrained, newest
+from torchbms.files.checkpoint import load_pretrained
+from torchbms.files.checkpoint_file import newest
 from torchbms.files.stored_hardware import describe_hardware
 from torchbms.files.variables import FileError, first_bytes
 from torchbms.solvers.base import Estimator

@@ -10,7 +10,8 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from torchbms._text import print_table
-from torchbms.files.checkpoint import EXPORT_NAME, save_estimator
+from torchbms.files.checkpoint import save_estimator
+from torchbms.files.checkpoint_file import EXPORT_NAME
 from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.training.batch_stream import StreamedDataModule
 from torchbms.training.data import ChannelDataModule
@@ -30,7 +31,7 @@ def run(
     trainer.callbacks.insert(0, signals)  # type: ignore[attr-defined]
     signals.listen()
     try:
-        if resume is None and (not isinstance(data, ChannelDataModule) or data.source.stored):
+        if resume is None and (not isinstance(data, ChannelDataModule) or data.source.rows):
             scores["before"] = _validated(trainer, module, data)
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
         checkpoint = last_checkpoint(trainer)

@@ -1,12 +1,13 @@
 """Training a joint receiver on the bits of simulated slots."""
 
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torchbms import _checks
@@ -20,8 +21,9 @@ from torchbms.priors.user_prior import UserPrior
 from torchbms.receiver.joint_receiver import JointReceiver
 from torchbms.receiver.uplink import Slots, Uplink
 from torchbms.solvers.base import Estimator
+from torchbms.solvers.held_hardware import learns
 from torchbms.training.batch_stream import Batches, StreamedDataModule
-from torchbms.training.scored_module import ScoredModule
+from torchbms.training.scored_module import Gradient, ScoredModule
 
 
 class SlotBatch(NamedTuple):
@@ -90,13 +92,15 @@ class SlotDataModule(StreamedDataModule):
 class JointReceiverModule(ScoredModule):
     """Trains a `JointReceiver` on its bits' cross-entropy, and logs that and the BER per SNR.
 
-    The prior's weights learn, and the frame's pilots if they are a parameter. `prior` holds the
-    weights, for `save_estimator` and for other receivers.
+    The prior's weights learn, and so do pilots, constellations, thresholds and edges that are
+    parameters. `prior` holds the weights, for `save_estimator` and for other receivers.
 
     Args:
         receiver: For the frame and the array of the `SlotDataModule`'s uplink.
         learning_rate: As in `EstimatorModule`.
         decay_steps: Likewise.
+        gradient: Likewise, without the bound.
+        draws: Likewise.
     """
 
     headline = ("cross_entropy", "Cross-entropy per bit on {} held-out slots", 4)
@@ -107,8 +111,10 @@ class JointReceiverModule(ScoredModule):
         *,
         learning_rate: float = 0.01,
         decay_steps: int | None = None,
+        gradient: Gradient = "auto",
+        draws: int = 4,
     ) -> None:
-        super().__init__(learning_rate, decay_steps)
+        super().__init__(learning_rate, decay_steps, gradient, draws)
         self.receiver = receiver
 
     @property
@@ -130,9 +136,21 @@ class JointReceiverModule(ScoredModule):
         return (prior,)
 
     def training_step(self, batch: SlotBatch, batch_idx: int) -> Tensor:
-        loss = self._scores(batch)["cross_entropy"].mean()
-        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.snr_db))
-        return loss
+        return self._step_loss(batch, len(batch.snr_db))
+
+    def _losses(self, batch: SlotBatch) -> Tensor:
+        return self._scores(batch)["cross_entropy"]
+
+    def _front_end(self) -> list[nn.Module]:
+        return [self.receiver.frame, self.receiver.adc]
+
+    def _redrawn(self, batch: SlotBatch) -> Iterator[SlotBatch]:
+        return (
+            batch._replace(noise_seed=(batch.noise_seed + k) % 2**32) for k in itertools.count()
+        )
+
+    def _descending_gradient(self, batch: SlotBatch) -> str:
+        return "unbiased" if learns(self.receiver.adc) else "plain"
 
     def _estimator(self) -> Estimator:
         return self.prior

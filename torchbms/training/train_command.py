@@ -27,7 +27,7 @@ from torchbms.receiver.uplink import Uplink
 from torchbms.solvers.shipped import PRETRAINED
 from torchbms.training.batch_stream import StreamedDataModule
 from torchbms.training.data import ChannelDataModule
-from torchbms.training.estimator_training import EstimatorModule
+from torchbms.training.estimator_training import EstimatorModule, NamedLoss
 from torchbms.training.flags import HELP, Recipe, read_flags
 from torchbms.training.recipe_files import check_all_used, merged, read_recipe, shipped_recipes
 from torchbms.training.recipe_models import (
@@ -226,6 +226,23 @@ class _RecipeCLI(LightningCLI):
 class _EstimatorCLI(_RecipeCLI):
     kinds = EstimatorModule, ChannelDataModule
     completed = staticmethod(_completed)
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        """A recipe holds plain values: no functions, modules or tensors."""
+        parser.add_lightning_class_args(self.trainer_class, "trainer")
+        parser.set_defaults({f"trainer.{k}": v for k, v in self.trainer_defaults.items()})
+        for kind, section, skipped in (
+            (EstimatorModule, "model", {"loss", "snr_db", "operator", "adc"}),
+            (ChannelDataModule, "data", {"file", "channels"}),
+        ):
+            parser.add_class_arguments(kind, section, skip={*skipped}, sub_configs=True)
+        add = parser.add_argument
+        add("--model.loss", type=NamedLoss, default="mean-log", help="As in EstimatorModule.")
+        add(
+            "--data.file",
+            type=ChannelFile | None,
+            help="Your channels, in place of simulated ones.",
+        )
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         super().add_arguments_to_parser(parser)

@@ -50,7 +50,7 @@ def on_cpu(frame: Frame) -> Frame:
         fft_size=frame.fft_size,
         bits_per_symbol=frame.bits_per_symbol,
         cyclic_prefix=frame.prefixes,
-        constellation=None if points is None else points.cpu(),
+        constellation=None if points is None else points.detach().cpu(),
     )
 
 
