@@ -4,13 +4,15 @@
 """
 
 import copy
+import itertools
 
 import pytest
 import torch
+from torch import nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchbms as tb
-from tests.own_parts import Beams, DeadZone, FewModes, Ring
+from tests.own_parts import Beams, DeadZone, FewModes, Refine, Ring
 from tests.pretend_device import DEVICE, Pretending
 from tests.receiver import slots
 from tests.solvers.kinds import ALL, DIFFERENTIABLE
@@ -83,6 +85,37 @@ def test_estimators(name, kind):
 def test_gradients_of_estimators(name):
     operator = FRONT_ENDS["line"].operator(learn_pilots=True)
     agree(DIFFERENTIABLE[name](operator, 2), captures(operator), 12.0, result="channel")
+
+
+@pytest.mark.parametrize("name", ["BMSGraHTP", "GridlessBMS", "NeuralBMS", "BGGAMP"])
+def test_stages_from_a_start(name):
+    def from_start(estimator, signs):
+        stages = estimator.stages(signs, 12.0, start=estimator(signs.flip(0), 12.0))
+        return [stage.channel for stage in itertools.islice(stages, 2)]
+
+    operator = FRONT_ENDS["line"].operator()
+    agree(ALL[name](operator, 2).eval(), captures(operator), call=from_start)
+
+
+@pytest.mark.parametrize("what", ["thresholds", "edges"])
+def test_own_layers_behind_an_adc_that_learns(what):
+    operator, adc = (
+        FRONT_ENDS["line"].operator(),
+        tb.FewBitADC(nn.Parameter(torch.tensor([-1.0, 1]))),
+    )
+    if what == "thresholds":
+        adc = tb.OneBitADC(thresholds=nn.Parameter(randn(8)))
+
+    def loss(stack, channel):
+        def error():
+            signs = tb.observe(stack.operator, channel, 12.0, adc=stack.adc, generator=random)
+            return tb.nmse(stack(signs, 12.0).channel, channel)
+
+        random = rng()
+        return tb.expected_loss(error, 2)
+
+    stack = tb.Unrolled(operator, [tb.pieces.GraSPLayer(2), Refine()], adc=adc)
+    agree(stack, randn(2, 8, 4) / 3, result="itself", call=loss)
 
 
 def test_gradients_in_the_weights_alone():

@@ -76,3 +76,10 @@ class Beams(tb.Measurement):
 
     def adjoint(self, samples):
         return self.combiner @ samples @ self.pilots.mH
+
+
+class Refine(torch.nn.Module):
+    """A layer that leaves the grid."""
+
+    def forward(self, posterior, x):
+        return tb.pieces.refine_paths(posterior, x)

@@ -211,6 +211,7 @@ def test_links_in_the_docs_lead_somewhere():
         "classical --antennas 16",
         "train_unrolled --antennas 12 --steps 30",
         "as_a_layer --antennas 16 --steps 30 --test-channels 200",
+        "own_estimator --antennas 12 --steps 25 --test-channels 100",
         "own_prior --antennas 8 --steps 30",
         "coded_link --antennas 16",
         "ofdm_link --antennas 32 --slots 1",

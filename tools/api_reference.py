@@ -6,7 +6,13 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-MODULES = ("torchbms", "torchbms.receiver", "torchbms.training", "torchbms.experiments")
+MODULES = (
+    "torchbms",
+    "torchbms.pieces",
+    "torchbms.receiver",
+    "torchbms.training",
+    "torchbms.experiments",
+)
 HEADER = (
     "# API reference\n\nBuilt from the docstrings by `python tools/api_reference.py > docs/api.md`."
 )
@@ -23,10 +29,27 @@ MEMBERS = {
         "frequency_response",
     ),
     "Estimate": ("frequency_response",),
-    "Estimator": ("forward", "learned"),
-    "UnrolledBMSGraHTP": ("kappa", "eta"),
-    "UnrolledBMSGraSP": ("kappa", "eta"),
-    "NeuralBMS": ("kappa", "eta", "learn_site"),
+    "Estimator": ("forward", "stages", "learned"),
+    "PlugAndPlay": ("forward",),
+    "Posterior": (
+        "from_samples",
+        "value",
+        "gradient",
+        "channel",
+        "empty_support",
+        "rays",
+        "support",
+        "atom_curvature",
+    ),
+    "Support": ("union", "at", "add_to"),
+    "Rays": ("joined", "only", "scaled"),
+    "TopK": ("cells", "prune"),
+    "BandMaxima": ("of",),
+    "SoftBandMaxima": ("of",),
+    "PursuitLayer": ("step", "relaxed", "kappa"),
+    "UnrolledBMSGraHTP": ("kappa", "eta", "to_layers"),
+    "UnrolledBMSGraSP": ("kappa", "eta", "to_layers"),
+    "NeuralBMS": ("kappa", "eta", "learn_site", "stages"),
     "ADC": ("quantize", "log_probability", "log_interval"),
     "Array": ("steering", "steering_derivative", "synthesize", "analyze", "grid_directions"),
     "Measurement": ("forward", "adjoint", "lmmse"),

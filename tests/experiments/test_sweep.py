@@ -198,3 +198,54 @@ def test_no_figure_has_more_than_six_curves(tmp_path, monkeypatch):
     study = Study(front_end=tb.FrontEnd(rx=4, tx=4), values=[0, 10], num_channels=2)
     sweep(methods, study, tmp_path, progress=False)
     assert [curves[name] for name in ("nmse", "nmse_2", "rate", "rate_2")] == [6, 3, 6, 3]
+
+
+GAIN = torch.ones(())
+
+
+def scored(methods, folder, **changes):
+    study = Study(front_end=dataclasses.replace(SMALL, **changes), values=[15], num_channels=8)
+    return [score.nmse_db for score in sweep(methods, study, folder, progress=False)]
+
+
+def test_a_plain_function_is_scored_anew_when_its_globals_change(tmp_path, monkeypatch):
+    linear = tb.BussgangLMMSE(SMALL.operator(), 4)
+    methods = {
+        "function": lambda signs, snr_db: GAIN * linear(signs, snr_db).channel,
+        "factory": lambda operator: lambda y, snr: tb.BussgangLMMSE(operator, 4)(y, snr),
+        "named": "lmmse",
+    }
+    first = scored(methods, tmp_path)
+    assert first[0] == first[1] == first[2]
+    monkeypatch.setitem(globals(), "GAIN", torch.zeros(()))
+    assert scored(methods, tmp_path)[:2] == [0, first[1]]
+
+
+@pytest.mark.parametrize("adc", [{"dither": 1.0}, {"bits": 3}, {"bits": 0}])
+def test_an_estimator_that_was_told_no_adc_gets_that_of_the_study(adc, tmp_path):
+    module = tb.BMSGraHTP(SMALL.operator(), 4)
+    methods = {"a": module, "b": lambda operator: tb.BMSGraHTP(operator, 4), "c": "bmsgrahtp"}
+    assert len({*scored(methods, tmp_path, **adc)[:3]}) == 1
+    assert module.adc.blind_to_power
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"calibration_error": 0.1}, "another array or calibration"),
+        ({"spacing": 0.4}, "another array or calibration"),
+        ({"rx": (2, 4)}, "another array or calibration"),
+        ({"dither": 0.5}, "another ADC"),
+        ({"bits": 2}, "another ADC"),
+    ],
+)
+def test_other_hardware_is_refused_or_named(changes, message, tmp_path):
+    other = dataclasses.replace(SMALL, **changes)
+    module = tb.BMSGraHTP(other.operator(), 4, adc=other.adc(15))
+    with pytest.raises(ValueError, match=message):
+        scored({"a": module}, tmp_path)
+    plain = tb.BussgangLMMSE(SMALL.operator(), 4)
+    with pytest.warns(UserWarning, match=f"BussgangLMMSE inside 'a' was built for {message}"):
+        scored(
+            {"a": lambda signs, snr_db: plain(tb.OneBitADC()(signs), snr_db)}, tmp_path, **changes
+        )

@@ -55,12 +55,13 @@ def fitted_noise(
     """A better `noise` `[B, M]`, from readings `[B, S, M, F, 2]` of this white `variance`.
 
     `unsure` is the variance of their cavity, `[B, S, M]`. With `hold`, the level of all chains
-    leaves its start only for a clear reason.
+    leaves its start only for a clear reason. Without, it is free to make up for the cavity too.
     """
+    caution = _CAUTION if hold else 1
     share = (noise[:, None] / (noise[:, None] + unsure)).mean(2)[:, None]
     reach = _LEAST_TIMES // terms.score.shape[3]
     share = avg_pool1d(share, 2 * reach + 1, 1, reach, count_include_pad=False)[:, 0]
-    weights = along(share / share.amax(1, keepdim=True), terms.curvature) ** _CAUTION
+    weights = along(share / share.amax(1, keepdim=True), terms.curvature) ** caution
     step, precision = variance_step(terms, variance, (1, 3, 4), weights)
     total, levels = precision.sum(1, keepdim=True), noise.log()
     step = _limited(step, _LONGEST_STEP)

@@ -19,10 +19,10 @@ from torchbms.solvers.start import Start
 # The search widens a prior that is narrower than this many times the noise in one gain.
 _WIDE_PRIOR = 4.0
 _LEAST_PROGRESS = 1e-2  # nats
-_STILL_SHOWS = 0.5  # of the threshold. An earlier path below it is slow to refine, and then pruned.
+_STILL_SHOWS = 0.5  # of the threshold, for an earlier path to stay; its place needs no search
 # Peaks that an earlier frame did not show are mostly noise. They need this much more for a trial,
 # and so many are looked at.
-_NEWCOMER, _NEWCOMERS = 1.3, 3
+_NEWCOMER, _NEWCOMERS = 1.5, 3
 
 
 class SearchState(NamedTuple):
@@ -81,8 +81,8 @@ class PathSearch:
             rays = TopK().prune(start.rays(), self.max_paths)
             if self.learn_prior:
                 wide = wide._replace(prior_variance=_mean_power(rays, posterior))
-            rays, residual = followed(wide, rays, silence, _STILL_SHOWS * self.threshold)
-            trial = self._trial(wide, rays, residual, rays.used.shape[1])
+            rays, residual = followed(wide, rays, silence, price := _STILL_SHOWS * self.threshold)
+            trial = self._trial(wide, rays, residual, price, rays.used.shape[1])
             state = self._settled(trial, rounds + 1, from_start=True)
         if self.learn_prior:
             # A saturated ADC hides amplitude from the first proposals, so start far out.
@@ -96,7 +96,7 @@ class PathSearch:
         posterior = posterior._replace(prior_variance=state.prior_variance)
         may_sync = posterior.sensing.may_sync
         grown = state.rays.joined(state.proposals).packed(may_sync)
-        trial = self._trial(posterior, *refine(posterior, grown), PROPOSALS + 2)
+        trial = self._trial(posterior, *refine(posterior, grown), self.threshold, PROPOSALS + 2)
         state = state._replace(rounds=state.rounds + 1, finished=torch.ones_like(state.finished))
         # The known paths come first. If no other has stayed, only a new prior could gain anything.
         slots = torch.arange(grown.used.shape[1], device=grown.used.device)
@@ -117,10 +117,15 @@ class PathSearch:
         return update(_refitted, posterior, state, skip=same_prior, may_sync=may_sync)
 
     def _trial(
-        self, posterior: Posterior, grown: Rays, residual: Residual, max_drops: int
+        self,
+        posterior: Posterior,
+        grown: Rays,
+        residual: Residual,
+        threshold: Tensor,
+        max_drops: int,
     ) -> _Trial:
         evidence = PathEvidence.of(posterior, grown, residual)
-        price = prices(posterior, grown, grown, self.threshold)
+        price = prices(posterior, grown, grown, threshold)
         may_sync = posterior.sensing.may_sync
         kept = prune(evidence, price, self.max_paths, max_drops, may_sync=may_sync)
         return _Trial(posterior, kept, residual, (kept.used == grown.used).all(1))
@@ -160,8 +165,10 @@ class PathSearch:
         cost = (prices(posterior, rays, rays, self.threshold) * rays.used).sum(1)
         merit = residual.likelihood.value + shrinkage - cost
 
-        threshold = self.threshold * _NEWCOMER if from_start else self.threshold
-        count = _NEWCOMERS if from_start else PROPOSALS
+        threshold, count = self.threshold, PROPOSALS
+        if from_start:  # a start of which nothing is left says nothing about newcomers
+            threshold = torch.where(rays.used.any(1), _NEWCOMER * threshold, threshold)
+            count = _NEWCOMERS
         proposals = trials(
             posterior, residual, self.select, rays, curvature, threshold, self.max_paths, count
         ).resized(PROPOSALS)

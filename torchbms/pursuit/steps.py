@@ -12,6 +12,7 @@ from torchbms.solvers.iterates import Rays, Support
 from torchbms.solvers.posterior import Posterior
 
 _LEAST_NATS = 4.0  # noise alone gives 1
+_LEAST_KEPT = 0.25  # of its power. The rest may be a sidelobe, which a short step never leaves.
 
 
 def grasp_step(
@@ -51,13 +52,14 @@ def grahtp_step(
 def on_grid(posterior: Posterior, x: Support | Rays, num_paths: int) -> Support:
     """An x that those steps take: of `Rays` the strongest, fitted anew in their nearest cells.
 
-    Those that the samples do not show leave their slots empty.
+    One that is lost in the noise, or has lost most of its power, leaves its slot empty.
     """
     if not isinstance(x, Rays):
         return posterior.support(x)
     cells = posterior.support(TopK().prune(x, num_paths).resized(num_paths))
     fit = fit_support(posterior, cells._replace(gains=0 * cells.gains), cold=True)
-    shows = power(fit.gains) * posterior.atom_curvature()[:, None] / 2 > _LEAST_NATS
+    noise = 2 / posterior.atom_curvature()[:, None]
+    shows = power(fit.gains) > (_LEAST_NATS * noise).maximum(_LEAST_KEPT * power(cells.gains))
     return Support(fit.cells, fit.gains * shows, fit.weights * shows)
 
 

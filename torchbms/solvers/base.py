@@ -69,7 +69,7 @@ class Estimator(BatchedSolver):
     ) -> Estimate:
         """`start` is an earlier `Estimate` to begin at, such as that of the last frame.
 
-        It is only a first guess: the result rests on these samples alone.
+        It is only a first guess: the result is fitted to these samples alone.
         """
         return self._eager(self._estimate)(signs, snr_db, start)
 
