@@ -92,12 +92,12 @@ def test_the_narrowband_detectors_take_bpsk():
         (3, 2 * ring(8), "mean power of 4"),
         (2, ring(4)[[0, 1, 2, 1]], "points 1 and 3"),
         (1, torch.tensor([1, math.nan]), "NaN"),
-        (3, ring(8).requires_grad_(), "cannot learn"),
+        (1, torch.nn.Parameter(torch.tensor([1.0, -1.0])), "must be complex"),
         (3, None, "other constellations by their points"),
     ],
 )
 def test_bad_points_are_refused(bits, points, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(TypeError if "complex" in message else ValueError, match=message):
         comb_frame(bits=bits, constellation=points)
 
 

@@ -9,15 +9,17 @@ from torch import Tensor, nn
 
 from torchbms import _checks
 from torchbms._tensors import as_complex
+from torchbms.files.checkpoint_file import CHECKPOINT_VERSION as CHECKPOINT_VERSION
+from torchbms.files.checkpoint_file import EXPORT_NAME as EXPORT_NAME
 from torchbms.files.checkpoint_file import (
     HARDWARE,
     WEIGHTS,
     locate,
     members,
-    newest,  # noqa: F401  (programs import it from here)
     read_checkpoint,
     sealed,
 )
+from torchbms.files.checkpoint_file import newest as newest
 from torchbms.files.output import atomic
 from torchbms.files.own_checkpoint import Like, load_own, pack_own
 from torchbms.files.stored_hardware import (
@@ -36,6 +38,7 @@ from torchbms.priors.site import LATER_PARTS
 from torchbms.registry import TRAINABLE
 from torchbms.solvers.base import Estimator
 from torchbms.solvers.held_hardware import learns
+from torchbms.solvers.shipped import PRETRAINED as PRETRAINED
 from torchbms.solvers.stack import Unrolled
 
 _OF_VERSION_3 = ("site", "draft")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbms._linalg import conjugate_gradients, factorize, invert, solve
-from torchbms._tensors import as_complex, as_real, untracked
+from torchbms._tensors import as_complex, as_real, needs_gradient, untracked
 from torchbms.gridless.chart import Chart, path_factors
 from torchbms.gridless.detection import Residual
 from torchbms.physics.probit import Likelihood
@@ -103,7 +103,8 @@ def refine_paths(posterior: Posterior, x: Support | Rays) -> Rays:
 
     It is differentiated implicitly, so it has gradients in the posterior and none in x.
     """
-    return conclude(posterior, *refine(posterior, posterior.rays(x)))[0]
+    learns = needs_gradient(posterior.prior_variance)
+    return conclude(posterior, *refine(posterior, posterior.rays(x)), prior_learns=learns)[0]
 
 
 def refine_step(posterior: Posterior, x: Support | Rays, kappa: Tensor | float = 1.0) -> Rays:
@@ -124,7 +125,9 @@ def damped(curvature: Tensor) -> Tensor:
     return curvature + torch.diag_embed(torch.where(diagonal > 0, _DAMPING * diagonal, 1))
 
 
-def conclude(posterior: Posterior, rays: Rays, residual: Residual) -> tuple[Rays, Tensor]:
+def conclude(
+    posterior: Posterior, rays: Rays, residual: Residual, prior_learns: bool = False
+) -> tuple[Rays, Tensor]:
     """Take the last step of refined paths, with a gradient; add standard errors `[B, K, 1 + D]`."""
     objective = PathObjective.of(posterior, rays)
     with untracked():
@@ -136,7 +139,7 @@ def conclude(posterior: Posterior, rays: Rays, residual: Residual) -> tuple[Rays
         longest = posterior.sensing.tolerance(_LONGEST_LAST_STEP)
         short = torch.linalg.vecdot(step, slope.gradient) < longest
         rays = objective.chart.move(rays, step * short[:, None])
-    if not posterior.needs_gradient():
+    if not (prior_learns or posterior.needs_gradient()):
         return rays, errors
     slope = objective.slope(rays.point())
     with untracked():

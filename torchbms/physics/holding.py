@@ -30,7 +30,7 @@ class KeepsComplex(nn.Module):
 
 def joined(held: Tensor) -> Tensor:
     """What `hold` keeps, as a complex tensor."""
-    if held.dtype.to_real() not in (torch.float32, torch.float64):
+    if held.dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
         raise TypeError(
             f"torchbms runs in float32 or float64, not {held.dtype}; "
             "use autocast for mixed precision"

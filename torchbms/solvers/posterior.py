@@ -119,9 +119,9 @@ class Posterior(NamedTuple):
         return self._replace(interference=interference)
 
     def needs_gradient(self) -> bool:
-        """Whether autograd follows the samples, the SNR, the prior or the hardware."""
+        """Whether autograd follows the samples, the SNR or the hardware."""
         hardware = (self.sensing.atom_energy, *self.sensing.adc.tensors())
-        return needs_gradient(self.readings, self.amplitude, self.prior_variance, *hardware)
+        return needs_gradient(self.readings, self.amplitude, *hardware)
 
     def empty_support(self) -> Support:
         """x = 0."""
