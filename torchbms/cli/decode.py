@@ -6,13 +6,12 @@ import dataclasses
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchbms._batching import chunks, collect, map_tensors
+from torchbms._batching import collect, map_tensors
 from torchbms.cli.options import (
     add_device,
     add_options,
@@ -28,13 +27,17 @@ from torchbms.files.output import ARRAY_SUFFIXES, check_output
 from torchbms.files.slot_capture import write_detection
 from torchbms.receiver.joint_receiver import JointReceiver, check_options
 from torchbms.receiver.nr.pusch import PUSCHReceiver
-from torchbms.receiver.nr.pusch_settings import pusch_transmitter
 from torchbms.receiver.slot_result import Detection
 from torchbms.solvers.remarks import MisfitWarning
 
 _CODE_OPTIONS = ("decoder_rounds", "num_bp_iterations")
 _LEAST_SINR_DB = -5.0
 _PLOTTED_SYMBOLS = 5000
+_NO_BLOCK = (
+    "no block passes its CRC. If the SINR suits the MCS, check n_rnti, the cell, the slot number "
+    "and the allocation"
+)
+_NO_CARRIER = "; and give --carrier-hz if the symbols have the standard's phase"
 
 #: The detection, the bits and the CRC status of some slots.
 Decoded = tuple[Detection, Tensor, Tensor | None]
@@ -53,13 +56,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_plot(parser, "the slots found and each user's constellation")
     add = parser.add_argument_group("the frame, where the file does not hold it").add_argument
     add("--frame", type=Path, metavar="FILE", help="with 'pilots' [U, S, K] and 'data' [S, K]")
-    add("--pusch", type=Path, metavar="FILE", help="YAML with each user's Sionna PUSCHConfig")
+    add("--pusch", type=Path, metavar="FILE", help="YAML with each user's settings")
     add("--fft-size", type=whole, help="samples per symbol without its prefix")
     add("--cyclic-prefix", type=whole, nargs="+", help="its length: one, or one per symbol")
     add(
         "--bits-per-symbol",
         type=whole,
         help="1, 2, 4, 6 or 8, unless the file has a 'constellation'",
+    )
+    add(
+        "--carrier-hz",
+        type=float,
+        help="of a PUSCH, which then has the standard's prefixes and its phase per symbol",
     )
     group = parser.add_argument_group("samples, array and ADC, as in estimate")
     add = group.add_argument
@@ -95,16 +103,20 @@ def run(options: argparse.Namespace) -> None:
     def decoded(piece: slice) -> Decoded:
         (signs, scale), own = source.read(piece), offsets[piece] if offsets.any() else None
         stated = None if snr_db is None else snr_db[piece]
-        found, *rest = map_tensors(Tensor.cpu, decode(signs.to(options.device), stated, own))
+        inputs = signs.to(options.device), stated, own, source.slots[piece.start].number
+        found, *rest = map_tensors(Tensor.cpu, decode(*inputs))
         bar.update(len(signs))
         return _to_keep(found, source, scale, shown), *rest  # type: ignore[return-value]
 
     with bar, warnings.catch_warnings():  # the whole file gets one verdict, not each piece
         warnings.simplefilter("ignore", MisfitWarning)
-        pieces = chunks(count, 128 * source.file.rx.size * frame.length, offsets)
+        pieces = source.pieces(128 * source.file.rx.size * frame.length)
         detection, bits, passed = collect(decoded, pieces, count)
     stretches = [slot.stretch for slot in source.slots]
-    write_detection(options.out, detection, bits, passed, options.response, stretches)
+    numbers = None
+    if (schedule := source.file.frames.schedule) is not None:
+        numbers = torch.tensor([schedule.slot_number(slot.number) for slot in source.slots])
+    write_detection(options.out, detection, bits, passed, options.response, stretches, numbers)
     _report(source, detection, bits, passed)
     print(f"Wrote {options.out}")
     if figure is not None and detection.symbols is not None:
@@ -134,24 +146,24 @@ def _to_keep(found: Detection, source: SlotInput, scale: Tensor, shown: int | No
 
 def _decoder(
     source: SlotInput, options: argparse.Namespace
-) -> Callable[[Tensor, Tensor | None, Tensor | None], Decoded]:
+) -> Callable[[Tensor, Tensor | None, Tensor | None, int], Decoded]:
     settings, file, frame = dict(options.option), source.file, source.file.frame
     check_options(settings, *_CODE_OPTIONS * (file.pusch is not None))
     settings |= {"adc": source.adc, "prior": options.prior and load_pretrained(options.prior)}
-    if file.pusch is None:
+    if file.frames.schedule is None:
         joint = JointReceiver(copy.deepcopy(frame), file.rx, **settings).to(options.device)
 
-        def uncoded(signs: Tensor, snr_db: Tensor | None, offsets: Tensor | None) -> Decoded:
+        def uncoded(
+            signs: Tensor, snr_db: Tensor | None, offsets: Tensor | None, _: int
+        ) -> Decoded:
             detection = joint(signs, snr_db, carrier_offset=offsets)
             return detection, detection.llrs > 0, None
 
         return uncoded
-    timing: dict[str, Any] = {"fft_size": frame.fft_size, "cyclic_prefix": frame.prefixes}
-    pusch = PUSCHReceiver(pusch_transmitter(file.pusch), file.rx, **timing, **settings)
-    pusch.to(options.device)
+    pusch = PUSCHReceiver(file.frames.schedule, file.rx, **settings).to(options.device)
 
-    def coded(signs: Tensor, snr_db: Tensor | None, offsets: Tensor | None) -> Decoded:
-        detection = pusch.detect(signs, snr_db, carrier_offset=offsets)
+    def coded(signs: Tensor, snr_db: Tensor | None, offsets: Tensor | None, slot: int) -> Decoded:
+        detection = pusch.detect(signs, snr_db, carrier_offset=offsets, slot=slot)
         bits, passed = pusch.decode(detection.llrs)
         return detection, bits > 0, passed
 
@@ -160,6 +172,7 @@ def _decoder(
 
 def _report(source: SlotInput, found: Detection, bits: Tensor, passed: Tensor | None) -> None:
     file, sinr_db, check = source.file, found.sinr_db.median(0).values, source.check
+    schedule = file.frames.schedule
     print(f"{len(bits)} slots on {file.rx.size} antennas: {file.frame.extra_repr()}")
     if source.was_searched:
         starts = [str(slot.stretch.first) for slot in source.slots]
@@ -175,11 +188,14 @@ def _report(source: SlotInput, found: Detection, bits: Tensor, passed: Tensor | 
     if passed is not None:
         print(f"{int(passed.sum())} of {passed.numel()} blocks pass their CRC")
     if (sent := source.sent_bits) is not None and sent.numel() == bits.numel():
-        print(f"BER: {(bits.flatten(1) != sent.view(len(bits), -1)).float().mean():.2e}")
+        sizes = schedule.block_sizes if schedule else file.frame.bit_counts
+        print(f"BER: {(bits.flatten() != sent.flatten()).sum() / (len(bits) * sum(sizes)):.2e}")
     elif sent is not None:
         print(f"No BER: the file has {sent.numel()} sent bits, and {bits.numel()} were decoded")
     if (check and check.names_a_misfit) or (passed is not None and passed.all()):
         return
+    if schedule and passed is not None and not passed.any() and sinr_db.max() > _LEAST_SINR_DB:
+        warnings.warn(_NO_BLOCK + _NO_CARRIER * (schedule.carrier_hz is None), stacklevel=2)
     if (sinr_db < _LEAST_SINR_DB).all() and (passed is None or not passed.any()):
         warnings.warn(
             "no user shows above the noise; check the frame, and that a slot starts the capture",

@@ -18,8 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=["joint", "linear"],
         metavar="NAME",
-        help="joint; turbo, with the decoder in its loop; told, given the channel; linear, after "
-        "NeuralBMS; or sionna. Add ,KEY=VALUE for an option (default: joint linear)",
+        help="joint; turbo, with the decoder in its loop; separate, user by user; told, given the "
+        "channel; linear, after NeuralBMS; or sionna. Add "
+        ",KEY=VALUE for an option (default: joint linear)",
     )
     add(
         "--antenna-snr-db",

@@ -11,16 +11,21 @@ from torchbms.cli.options import add_simulation, whole
 from torchbms.cli.uplink_flags import FIELDS, add_uplink, uplink
 from torchbms.files.output import ARRAY_SUFFIXES, check_output
 from torchbms.files.slot_capture import SlotCapture, write_slots
-from torchbms.physics.simulation import seeded
+from torchbms.physics.frame import Frame
+from torchbms.physics.simulation import gaussian, seeded
+from torchbms.receiver.nr.schedule import PUSCHSchedule
+from torchbms.receiver.uplink import Uplink
 
 _USUAL_SNR_DB = 0.0
 _SLOTS_PER_DRAW = 4
+_LEAST_FFT_SIZE = 128  # for the standard's prefixes to be whole samples
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Those of `simulate`."""
     group = parser.add_argument_group(
-        "slots with data, for decode; --rx, --users, --bits, --model and --spread-db apply too"
+        "slots with data, for decode; --rx, --users, --bits, --model and --spread-db apply too. "
+        "With --carrier-hz they make one raw recording, with the standard's timing"
     )
     group.add_argument("--slots", type=whole, help="write this many slots instead of pilots")
     group.add_argument("--antenna-snr-db", type=float, help="per user and antenna (default 0)")
@@ -36,7 +41,8 @@ def wanted(options: argparse.Namespace) -> bool:
         plain = argparse.ArgumentParser()
         add_simulation(plain)
         unused = vars(plain.parse_args([])) | {"num_channels": None}
-        unused = {name: usual for name, usual in unused.items() if name not in {*FIELDS, "seed"}}
+        used = {*FIELDS, "seed", "carrier_hz"}
+        unused = {name: usual for name, usual in unused.items() if name not in used}
     for name, usual in unused.items():
         if getattr(options, name) != usual:
             problem = "needs --slots" if options.slots is None else "does not apply to --slots"
@@ -57,19 +63,44 @@ def run(options: argparse.Namespace) -> None:
         slots = system.draw(len(range(count)[piece]), generator)
         return system.observe(slots, snr_db, generator), slots.bits.bool()
 
-    pieces = [slice(start, start + _SLOTS_PER_DRAW) for start in range(0, count, _SLOTS_PER_DRAW)]
-    signs, bits = collect(drawn, pieces, count)
+    if options.carrier_hz is None:
+        pieces = [slice(k, k + _SLOTS_PER_DRAW) for k in range(0, count, _SLOTS_PER_DRAW)]
+        signs, bits = collect(drawn, pieces, count)
+    else:
+        frame, signs, bits = _recording(system, count, snr_db, options.carrier_hz, generator)
     capture = SlotCapture(
         signs=signs,
         frame=frame,
         rx=rx,
         adc=system.adc(snr_db),
-        antenna_snr_db=torch.full((count,), snr_db, dtype=torch.float64),
+        antenna_snr_db=torch.full((len(signs),), snr_db, dtype=torch.float64),
         pusch=system.pusch() if system.coded else None,
         sent_bits=bits,
+        carrier_hz=options.carrier_hz,
     )
     write_slots(options.out, capture)
     print(
         f"Wrote {count} slots of {system.users} users on {rx.size} antennas "
         f"at {snr_db:g} dB to {options.out}"
     )
+
+
+def _recording(
+    system: Uplink, count: int, snr_db: float, carrier_hz: float, generator: torch.Generator
+) -> tuple[Frame, torch.Tensor, torch.Tensor]:
+    """The first frame, consecutive slots between stretches of noise `[1, M, T]`, and their bits."""
+    if not system.coded:
+        raise ValueError("--carrier-hz needs coded slots; give --mcs in place of --bits-per-symbol")
+    size = system.fft_size or max(_LEAST_FFT_SIZE, system.frame().fft_size)
+    schedule = PUSCHSchedule(
+        system.pusch(), fft_size=size, cyclic_prefix=system.cyclic_prefix, carrier_hz=carrier_hz
+    )
+    system, parts, bits = system.changed(fft_size=size), [], []
+    for slot in range(count):
+        drawn = system.draw(1, generator)
+        parts.append(system.observe(drawn, snr_db, generator, schedule.frame(slot)))
+        bits.append(drawn.bits.bool())
+    lead = int(torch.randint(size, 8 * size, (), generator=generator))
+    noise = system.adc(snr_db)(gaussian((1, parts[0].shape[1], lead + size), parts[0], generator))
+    signs = torch.cat([noise[..., :lead], *parts, noise[..., lead:]], 2)
+    return schedule.frame(), signs, torch.cat(bits)

@@ -1,40 +1,30 @@
 """The slots that `decode` works on: where they lie in the file, put right and quantised."""
 
 import argparse
+import itertools
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbms import _checks, _text
+from torchbms import _checks
+from torchbms._batching import chunks
 from torchbms._tensors import power
 from torchbms.cli.capture_flags import lacks_input_power, quantiser, receive_hardware
+from torchbms.cli.options import one_or_several
+from torchbms.cli.slot_places import LEAST_PILOTS, Slot, located
 from torchbms.files.slot_capture import SlotFile, open_slots
-from torchbms.files.stream import Stretch
 from torchbms.files.variables import FileError
-from torchbms.files.yaml_text import read_yaml
+from torchbms.files.yaml_text import numbers_in, read_yaml
 from torchbms.physics.adc import ADC
 from torchbms.physics.few_bit import IdealADC
 from torchbms.physics.impaired import ImpairedADC
 from torchbms.receiver.nr.pusch_settings import Settings
 from torchbms.receiver.slot_check import MOST_SLOTS, SlotCheck, check_slots
-from torchbms.receiver.sync.pilot_match import PilotMatch
-from torchbms.receiver.sync.slot_search import LEAST_NATS, find_slots
 
 _USUAL_POWER = 10.0  # over that of the noise, as a start where none is stated
-_LEAST_PILOTS = 24  # of a user, for a search to tell its slots from noise
-_OWN_OFFSETS = 0.06  # subcarrier spacings; users whose slots were cut may differ by this much
-
-
-class Slot(NamedTuple):
-    """Its samples, and its carrier offset in subcarrier spacings."""
-
-    stretch: Stretch
-    offset: float
 
 
 class SlotInput:
@@ -47,17 +37,19 @@ class SlotInput:
             raise ValueError(
                 "--noise-power and --quantize need an unquantised recording; give --bits 0"
             )
-        self.slots = _located(self.file, options.swap_iq)
+        self.slots = located(self.file, options.swap_iq)
         if not options.no_checks:
             self.check = self._checked(options.swap_iq)
         if not self.slots:
             raise self.file.samples.error(
                 f"is no whole number of slots of {self.file.frame.length} samples, and no slot was "
                 "found in it; check the pilots, --fft-size and --cyclic-prefix. A search needs "
-                f"about {_LEAST_PILOTS} pilots of each user"
+                f"about {LEAST_PILOTS} pilots of each user"
+                + ". Check carrier.slot_number and --carrier-hz too"
+                * (self.file.pusch is not None)
             )
         starts = [slot.stretch.first for slot in self.slots]
-        self.was_searched = starts != [slot.first for slot in self.file.back_to_back()]
+        self.was_searched = starts != [slot.first for slot, _ in self.file.back_to_back()]
         #: A search may find more or fewer slots than the file has bits for.
         self.sent_bits = self.file.bits(1 if self.was_searched else len(self.slots))
         self.adc: ADC = self.check.adc if self.check else self.file.adc
@@ -72,6 +64,16 @@ class SlotInput:
             self.quantiser = self.adc = quantiser(options.quantize, self.power)
             if self.check and isinstance(masking := self.check.adc, ImpairedADC):
                 self.adc = ImpairedADC(self.quantiser, masking.working[:, 0])
+
+    def pieces(self, slot_bytes: int) -> list[slice]:
+        """Runs of slots that have one number, and fit into memory together."""
+        pieces, first = list[slice](), 0
+        for _, run in itertools.groupby(slot.number for slot in self.slots):
+            stop = first + len([*run])
+            own = chunks(stop - first, slot_bytes, self.file.frame.data)
+            pieces += [slice(first + each.start, min(first + each.stop, stop)) for each in own]
+            first = stop
+        return pieces
 
     def read(self, piece: slice) -> tuple[Tensor, Tensor]:
         """Slots `[K, M, length]`, and the factor `[K]` by which they were scaled."""
@@ -89,21 +91,27 @@ class SlotInput:
         return samples - self.check.dc_offsets[:, None] if self.check else samples
 
     def _some(self) -> Tensor:
-        return _samples(self.slots[:: 1 + (len(self.slots) - 1) // MOST_SLOTS])
+        """Slots that have the frame of the first."""
+        alike = [slot for slot in self.slots if slot.number == self.slots[0].number]
+        return _samples(alike[:: 1 + (len(alike) - 1) // MOST_SLOTS])
+
+    def _check(self) -> SlotCheck:
+        frame = self.file.frames.frame(self.slots[0].number)
+        return check_slots(frame, self._some(), adc=self.file.adc)
 
     def _checked(self, swap_iq: bool) -> SlotCheck | None:
         """Slots with swapped I and Q are not found, so then the other way is searched too."""
         frame, check = self.file.frame, None
         if self.slots:
-            check = check_slots(frame, self._some(), adc=self.file.adc)
-        if (check is None or check.swap_iq) and (slots := _located(self.file, not swap_iq)):
+            check = self._check()
+        if (check is None or check.swap_iq) and (slots := located(self.file, not swap_iq)):
             if frame.num_subcarriers == 1:
                 raise self.file.samples.error(
                     "holds slots only if I and Q are swapped (--swap-iq) or the pilots conjugated"
                 )
             warnings.warn("I and Q are swapped; swapped them back", stacklevel=2)
             self.slots = slots
-            check = check_slots(frame, self._some(), adc=self.file.adc)
+            check = self._check()
         for note in check.notes if check else ():
             warnings.warn(note, stacklevel=2)
         return check
@@ -113,41 +121,10 @@ def _samples(slots: Sequence[Slot]) -> Tensor:
     return torch.stack([slot.stretch[:, :] for slot in slots])
 
 
-def _located(file: SlotFile, swap_iq: bool) -> list[Slot]:
-    """Back to back where that fits what a search finds, and else as found."""
-    file = replace(file, stretches=[replace(each, swap_iq=swap_iq) for each in file.stretches])
-    frame, match, found = file.frame, PilotMatch(file.frame), []
-    length, in_step = frame.length, True
-    for stretch in (each for each in file.stretches if each.length > length):
-        starts, offsets, _, _ = find_slots(frame, stretch)
-        late = (starts + length // 2) % length - length // 2
-        in_step &= bool(((late >= -match.margin - 1) & (late <= match.reach - 1)).all())
-        for start, offset in zip(starts.tolist(), offsets.tolist(), strict=True):
-            found.append(Slot(replace(stretch, first=stretch.first + start, length=length), offset))
-    is_whole = not any(stretch.length % length for stretch in file.stretches)
-    if found and not (is_whole and in_step):
-        single = [each for each in file.stretches if each.length == length]
-        found += [Slot(each, match(each[:, :]).offset) for each in single]
-        return sorted(found, key=lambda slot: (slot.stretch.row, slot.stretch.first))
-    slots = file.back_to_back()
-    if not is_whole:  # slots that are too weak to find one by one may still show together
-        nats = torch.tensor([match(slot[:, :]).nats for slot in slots[:64]])
-        too_few = frame.pilot_places.sum() < _LEAST_PILOTS * frame.num_users
-        if nats.sum() - len(nats) < LEAST_NATS and not (too_few and file.has_segments):
-            return []
-        warnings.warn("found no single slot, and took them to lie back to back", stacklevel=2)
-    least = _OWN_OFFSETS * (frame.num_users > 1)
-    own = (match(slot[:, :]).offset for slot in slots)
-    return [Slot(slot, x * (abs(x) > least)) for slot, x in zip(slots, own, strict=True)]
-
-
 def _open(options: argparse.Namespace) -> SlotFile:
-    prefix, any_step = options.cyclic_prefix, lacks_input_power(options)
-    sizes = {
-        "fft_size": options.fft_size,
-        "cyclic_prefix": prefix[0] if prefix and len(prefix) == 1 else prefix,
-        "bits_per_symbol": options.bits_per_symbol,
-    }
+    any_step = lacks_input_power(options)
+    sizes = {name: getattr(options, name) for name in ("fft_size", "bits_per_symbol", "carrier_hz")}
+    sizes["cyclic_prefix"] = one_or_several(options.cyclic_prefix)
     stand_in = {"input_power": _USUAL_POWER} if any_step else {}
     return open_slots(
         options.file,
@@ -163,12 +140,7 @@ def _open(options: argparse.Namespace) -> SlotFile:
 
 
 def _users(path: Path) -> Sequence[Settings]:
-    def tidy(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {name: tidy(inner) for name, inner in value.items()}
-        return [tidy(inner) for inner in value] if isinstance(value, list) else _text.number(value)
-
-    content = tidy(read_yaml(path, str(path)))
+    content = numbers_in(read_yaml(path, str(path)))
     if not content or not isinstance(content, list | dict):
         raise FileError(f"{path} must list the settings of each user, as 'name: value' lines")
     return content if isinstance(content, list) else [content]

@@ -1,11 +1,13 @@
 """The receivers that a link study compares. Each gives LLRs, and one decoder serves them all."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchbms import _checks, _text
 from torchbms._tensors import phasor
@@ -14,12 +16,14 @@ from torchbms.experiments.sionna_receiver import Stock
 from torchbms.files.checkpoint import load_pretrained
 from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.physics.adc import ADC
+from torchbms.physics.frame import Frame
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import USUAL_ENERGY
 from torchbms.physics.users import Users
 from torchbms.receiver.joint_receiver import PLAIN_OPTIONS, JointReceiver
 from torchbms.receiver.nr.pusch import PUSCHReceiver
 from torchbms.receiver.uplink import Uplink
+from torchbms.solvers.remarks import MisfitWarning
 
 Factory = Callable[[Uplink, ADC], nn.Module]
 
@@ -31,15 +35,7 @@ class Turbo(nn.Module):
 
     def __init__(self, uplink: Uplink, adc: ADC, **options: Any) -> None:
         super().__init__()
-        frame = uplink.frame()
-        self.receiver = PUSCHReceiver(
-            uplink.transmitter(),
-            uplink.array(),
-            fft_size=frame.fft_size,
-            cyclic_prefix=frame.prefixes,
-            adc=adc,
-            **options,
-        )
+        self.receiver = PUSCHReceiver(uplink.schedule(), uplink.array(), adc=adc, **options)
 
     def forward(self, signs: Tensor, antenna_snr_db: float) -> Tensor:
         return self.receiver.detect(signs, antenna_snr_db).llrs
@@ -50,6 +46,23 @@ class Joint(JointReceiver):
 
     def __init__(self, uplink: Uplink, adc: ADC, **options: Any) -> None:
         super().__init__(uplink.frame(), uplink.array(), adc, **options)
+
+
+class OneByOne(nn.Module):
+    """A joint receiver for each user alone, to which the others are noise or interference."""
+
+    def __init__(self, uplink: Uplink, adc: ADC, **options: Any) -> None:
+        super().__init__()
+        frame = uplink.frame()
+        self.num_bits = frame.num_bits
+        frames = (Frame(**frame.arguments([user])) for user in range(frame.num_users))
+        self.users = nn.ModuleList(JointReceiver(f, uplink.array(), adc, **options) for f in frames)
+
+    def forward(self, signs: Tensor, antenna_snr_db: float) -> Tensor:
+        with warnings.catch_warnings():  # the others are bound to contradict its frame
+            warnings.simplefilter("ignore", MisfitWarning)
+            rows = [receiver(signs).llrs for receiver in self.users]
+        return torch.cat([pad(row, (0, self.num_bits - row.shape[-1])) for row in rows], -2)
 
 
 class Told(Joint):
@@ -99,6 +112,7 @@ class Linear(nn.Module):
 RECEIVERS: dict[str, tuple[str, type[nn.Module], tuple[str, ...]]] = {
     "turbo": ("JointReceiver with the decoder", Turbo, (*PLAIN_OPTIONS, "prior", "decoder_rounds")),
     "joint": ("JointReceiver", Joint, (*PLAIN_OPTIONS, "prior")),
+    "separate": ("JointReceiver, user by user", OneByOne, (*PLAIN_OPTIONS, "prior")),
     "told": (KNOWN_CHANNEL, Told, PLAIN_OPTIONS),
     "linear": ("NeuralBMS and a linear detector", Linear, ("num_taps",)),
     "sionna": ("Sionna's receiver", Stock, ("interpolation",)),

@@ -1,6 +1,5 @@
 """Count the errors of receivers on the same slots, in small saved parts."""
 
-import dataclasses
 import functools
 import json
 import math
@@ -26,7 +25,6 @@ from torchbms.experiments.error_rates import (
 from torchbms.experiments.link_receivers import Factory, Told, parse_receiver
 from torchbms.experiments.saved_parts import Parts, keep_other_setting, ranks
 from torchbms.physics.simulation import seeded
-from torchbms.receiver.nr.transport import TransportBlocks
 from torchbms.receiver.uplink import Slots, Uplink
 
 _SLOTS_PER_PART = 2
@@ -86,7 +84,7 @@ def link(
                         bar.set_description(f"{point.label} at {point.snr_db:g} dB", refresh=False)
                         point.run(index)
                     bar.update()
-    setting = json.dumps(dataclasses.asdict(uplink) | {"seed": seed})
+    setting = json.dumps(uplink.described() | {"seed": seed})
     rates = [
         summarize(point.label, point.snr_db, point.counted(count, max_errors), setting)
         for point in points
@@ -104,8 +102,9 @@ class _Source:
     def __init__(self, uplink: Uplink, seed: int) -> None:
         self.uplink, self.seed = uplink, seed
         self.slots: Callable[[int], Slots] = functools.lru_cache(1)(self._drawn)
-        encoder = uplink.transmitter()._tb_encoder if uplink.coded else None
-        self.blocks = None if encoder is None else TransportBlocks(encoder, _BP_ITERATIONS)
+        like = torch.empty(0, dtype=torch.float32)
+        self.blocks = uplink.schedule().codes(_BP_ITERATIONS, like) if uplink.coded else None
+        self.block_sizes = torch.tensor(uplink.block_sizes())
 
     def signs(self, index: int, snr_db: float) -> Tensor:
         return self.uplink.observe(
@@ -162,11 +161,13 @@ class _Point:
             raise ValueError(
                 f"{self.label} must return LLRs of shape {list(slots.coded.shape)}, without NaN"
             )
+        sizes = self.source.block_sizes
         wrong = self.source.bits(llrs) != slots.bits
+        wrong &= torch.arange(wrong.shape[2]) < sizes[:, None]
         columns = [
             wrong.shape[1],
             wrong.any(2).sum(1),
-            wrong[0].numel(),
+            sizes.sum(),
             wrong.sum((1, 2)),
             seconds,
         ]

@@ -26,9 +26,9 @@ def plot_slots(
     times.broken_barh(spans, (0, 1), transform=times.get_xaxis_transform(), fc="0.92", ec="0.75")
     times.set(xlim=(0, total), xlabel="Sample", ylabel="SINR (dB)")
     times.set_title(f"{len(starts)} slot{'s' * (len(starts) > 1)}", fontsize=10)
-    points = torch.view_as_real(frame.points())
-    limit = _MARGIN * float(points.abs().max())
     for user, own in enumerate(torch.view_as_real(symbols)):
+        points, own = torch.view_as_real(frame.points(user)), own[own.any(1)]
+        limit = _MARGIN * float(points.abs().max())
         colour = f"C{user % 10}"
         times.plot((starts + frame.length / 2).numpy(), sinr_db[:, user].numpy(), ".", c=colour)
         axes = figure.add_subplot(grid[1 + user // columns, user % columns])

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -16,10 +16,11 @@ from torch import Tensor
 from torchbms._tensors import on_host
 from torchbms.files.adc_codes import decode_samples
 from torchbms.files.axes import MATRICES, BatchAxis, Reading, ambiguous, distinct, readings
-from torchbms.files.containers import Container, open_container
+from torchbms.files.containers import open_container
 from torchbms.files.iq import complex_values, is_complex, stored_shape
 from torchbms.files.output import check_version, write_arrays
 from torchbms.files.recording import Span
+from torchbms.files.stored_frame import Frames, Sizes, frame_arrays, read_frames, stored_pusch
 from torchbms.files.stored_hardware import (
     describe_array,
     restore_adc,
@@ -27,18 +28,19 @@ from torchbms.files.stored_hardware import (
     stored_hardware,
 )
 from torchbms.files.stream import Streams, Stretch
-from torchbms.files.variable_names import NOISE_POWER, is_matrix
+from torchbms.files.variable_names import NOISE_POWER
 from torchbms.files.variables import FileError, Variable
 from torchbms.physics.adc import ADC
 from torchbms.physics.frame import Frame
 from torchbms.physics.geometry import Array
-from torchbms.receiver.nr.pusch import pusch_frame
-from torchbms.receiver.nr.pusch_settings import Settings, pusch_transmitter
+from torchbms.receiver.nr.pusch_settings import Settings
 from torchbms.receiver.slot_result import Detection
 
-SLOTS_VERSION, DETECTION_VERSION = 3, 2
+SLOTS_VERSION, DETECTION_VERSION = 4, 2
 #: Those of a `Detection` that are saved only on request.
 LARGE_FIELDS = ("response", "symbols")
+#: How the slots of a PUSCH count: on in each row, on through all rows, or not at all.
+Numbering = Literal["by row", "throughout", "one"]
 _SAMPLES = (["signs", "Yhat", "Yq"], ["samples", "Y", "r", "rx"])
 
 
@@ -52,9 +54,10 @@ class SlotCapture:
         rx: The receive array.
         adc: The ADC.
         antenna_snr_db: `[K]`, if known.
-        pusch: Each user's settings in Sionna, if the slots are its PUSCH.
+        pusch: Each user's settings, if the slots are a PUSCH.
         sent_bits: `[K, U, n]`, if known; with a code, those of the transport blocks.
         noise_power: That of an unquantised sample, in the file's units, if known.
+        carrier_hz: That of a raw recording of a PUSCH, whose `signs` are then one long row.
     """
 
     signs: Tensor
@@ -65,6 +68,7 @@ class SlotCapture:
     pusch: Sequence[Settings] | None = None
     sent_bits: Tensor | None = None
     noise_power: float | None = None
+    carrier_hz: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +86,7 @@ class SlotFile:
     samples: Variable
     stretches: list[Stretch]
     has_segments: bool
-    frame: Frame
+    frames: Frames
     rx: Array
     adc: ADC
     pusch: Sequence[Settings] | None
@@ -90,14 +94,27 @@ class SlotFile:
     antenna_snr_db: Variable | None
     sent_bits: Variable | None
 
-    def back_to_back(self) -> list[Stretch]:
-        """The slots, if they fill each stretch from its start."""
-        length = self.frame.length
-        return [
-            replace(stretch, first=stretch.first + start, length=length)
-            for stretch in self.stretches
-            for start in range(0, stretch.length - length + 1, length)
-        ]
+    @property
+    def frame(self) -> Frame:
+        """That of the first slot."""
+        return self.frames.first
+
+    def back_to_back(self, numbering: Numbering = "by row") -> list[tuple[Stretch, int]]:
+        """The slots with their numbers, if they fill each stretch from its start."""
+        slots, number = [], 0
+        for stretch in self.stretches:
+            first, number = 0, number * (numbering == "throughout")
+            while first + (length := self.frames.length(number)) <= stretch.length:
+                slots.append((replace(stretch, first=stretch.first + first, length=length), number))
+                first, number = (
+                    first + length,
+                    number + (numbering != "one" and self.frames.advances),
+                )
+        return slots
+
+    def left_over(self, slots: Sequence[tuple[Stretch, int]]) -> int:
+        """The samples that are in none of those."""
+        return sum(each.length for each in self.stretches) - sum(each.length for each, _ in slots)
 
     def snr_db(self, count: int) -> Tensor | None:
         """Of each of so many slots."""
@@ -116,16 +133,20 @@ def write_slots(path: Path, capture: SlotCapture) -> None:
     """Save as .npz or .mat, batch axis first."""
     frame, bits = capture.frame, capture.sent_bits
     text = None if capture.pusch is None else json.dumps(capture.pusch).encode("ascii")
-    # Version 1 would misread two polarisations, and version 2 a constellation.
+    # Version 1 would misread two polarisations, 2 a constellation, and 3 the standard's placement.
     version = capture.rx.polarizations if frame.constellation is None else 3
+    is_extended = any(_is_beyond_sionna(user, frame) for user in capture.pusch or ())
+    if not frame.is_uniform or is_extended or capture.carrier_hz is not None:
+        version = 4
+    carrier = (
+        None
+        if capture.carrier_hz is None
+        else torch.tensor(capture.carrier_hz, dtype=torch.float64)
+    )
     arrays: dict[str, Tensor | int | None] = {
         "signs": capture.signs,
-        "pilots": frame.pilots,
-        "data": frame.data,
-        "fft_size": frame.fft_size,
-        "cyclic_prefix": torch.tensor(frame.prefixes),
-        "bits_per_symbol": frame.bits_per_symbol,
-        "constellation": frame.constellation,
+        **frame_arrays(frame),
+        "carrier_hz": carrier,
         "antenna_snr_db": capture.antenna_snr_db,
         "pusch_json": None if text is None else torch.tensor(list(text), dtype=torch.uint8),
         "sent_bits": None if bits is None else bits.to(torch.uint8),
@@ -136,12 +157,18 @@ def write_slots(path: Path, capture: SlotCapture) -> None:
     write_arrays(path, {name: value for name, value in arrays.items() if value is not None})
 
 
+def _is_beyond_sionna(user: Settings, frame: Frame) -> bool:
+    """Its transmitter has no PT-RS, and sends only the symbols in use."""
+    _, count = user.get("symbol_allocation", (0, frame.num_symbols))
+    return bool(user.get("ptrs") or user.get("x_overhead")) or count != frame.num_symbols
+
+
 @on_host()
 def read_slots(path: Path, **options: Any) -> SlotCapture:
     """Read slots that lie back to back. The options are those of `open_slots`."""
     file = open_slots(path, **options)
-    slots = file.back_to_back()
-    if left := sum(stretch.length % file.frame.length for stretch in file.stretches):
+    slots = file.back_to_back("one")
+    if left := file.left_over(slots):
         if not file.has_segments:
             raise file.samples.error(
                 f"is no whole number of slots of {file.frame.length} samples; check the FFT size "
@@ -149,7 +176,7 @@ def read_slots(path: Path, **options: Any) -> SlotCapture:
             )
         warnings.warn(f"left out {left} samples at the ends of segments", stacklevel=2)
     return SlotCapture(
-        signs=torch.stack([slot[:, :] for slot in slots]),
+        signs=torch.stack([slot[:, :] for slot, _ in slots]),
         frame=file.frame,
         rx=file.rx,
         adc=file.adc,
@@ -166,7 +193,7 @@ def open_slots(
     *,
     frame_path: Path | None = None,
     pusch: Sequence[Settings] | None = None,
-    sizes: Mapping[str, int | Sequence[int]] | None = None,
+    sizes: Sizes | None = None,
     system: Mapping[str, Tensor] | None = None,
     signs_key: str | None = None,
     batch_axis: BatchAxis | None = None,
@@ -179,7 +206,8 @@ def open_slots(
         path: Any file that `estimate` opens.
         frame_path: A file with the frame, if the capture does not hold it.
         pusch: Settings of a PUSCH, which then give the pilots and the data.
-        sizes: `fft_size`, `cyclic_prefix` and `bits_per_symbol`, to replace those in the file.
+        sizes: `fft_size`, `cyclic_prefix`, `bits_per_symbol` and `carrier_hz`, in place of the
+            file's.
         system: Array and ADC variables, likewise.
         signs_key: Name of the samples, if it is not a usual one.
         batch_axis: Where they have their batch axis, if the shapes leave it open.
@@ -193,14 +221,15 @@ def open_slots(
         check_version(version.path, "slots", version.load().item(), SLOTS_VERSION)
     if file.find(["capture_version"]) and frame_path is None and pusch is None:
         raise FileError(f"{path} holds pilots and no data; torchbms estimate reads it")
-    pusch = _stored_pusch(described) if pusch is None else pusch
-    frame = _frame(described, pusch, sizes or {})
-
     samples = file.find(*_SAMPLES, key=signs_key, flag="--signs-key")
     if samples is None and len(file.numeric()) == 1:
         (samples,) = file.numeric()
     if samples is None:
         raise FileError(f"{path}: name the samples with --signs-key; it holds {file.listing()}")
+    is_old = pusch is None and versions[1] is not None and versions[1].load().item() < 4
+    pusch = stored_pusch(described) if pusch is None else pusch
+    frames = read_frames(described, pusch, sizes or {}, samples.shape, is_old)
+    frame = frames.first
     given = batch_axis or ("first" if versions[0] else None)
     if file.recording:
         file.recording.check_length(samples, frame.length)
@@ -223,7 +252,7 @@ def open_slots(
         samples=samples,
         stretches=[Stretch(streams, row, *span[:2]) for row in range(count) for span in spans],
         has_segments=file.recording is not None,
-        frame=frame,
+        frames=frames,
         rx=rx,
         adc=adc,
         pusch=pusch,
@@ -240,72 +269,15 @@ def write_detection(
     passed: Tensor | None,
     response: bool,
     slots: Sequence[Stretch] = (),
+    slot_numbers: Tensor | None = None,
 ) -> None:
     """Save the results of K slots as .npz or .mat, batch axis first."""
     arrays = {k: v for k, v in vars(detection).items() if response or k not in LARGE_FIELDS}
-    arrays |= {"bits": bits.to(torch.uint8), "crc_passed": passed}
+    arrays |= {"bits": bits.to(torch.uint8), "crc_passed": passed, "slot_number": slot_numbers}
     if slots:
         arrays["start"], arrays["row"] = torch.tensor([(s.first, s.row) for s in slots]).T
     arrays = {name: value for name, value in arrays.items() if value is not None}
     write_arrays(path, arrays | {"detection_version": DETECTION_VERSION})
-
-
-def _stored_pusch(file: Container) -> Sequence[Settings] | None:
-    variable = file.find(["pusch_json"])
-    if variable is None:
-        return None
-    try:
-        return json.loads(variable.load().astype(np.uint8).tobytes())
-    except ValueError:
-        raise FileError(f"{file.path}: 'pusch_json' is not the bytes of JSON text") from None
-
-
-def _frame(
-    file: Container, pusch: Sequence[Settings] | None, sizes: Mapping[str, int | Sequence[int]]
-) -> Frame:
-    def size(name: str, usual: int | None = None) -> Any:
-        variable = None if name in sizes else file.find([name])
-        if variable is None:
-            if (value := sizes.get(name, usual)) is None:
-                flag = name.replace("_", "-")
-                raise FileError(
-                    f"{file.path} has no '{name}'; give --{flag}. It holds {file.listing()}"
-                )
-            return value
-        values = variable.load().ravel()
-        if variable.kind != "real" or (values % 1).any():
-            raise variable.error("must hold whole numbers")
-        return int(values[0]) if len(values) == 1 else [int(value) for value in values]
-
-    points = file.find(["constellation"])
-    timing = {"fft_size": size("fft_size"), "cyclic_prefix": size("cyclic_prefix", 0)}
-    if pusch is not None:
-        if "bits_per_symbol" in sizes:
-            raise ValueError("--bits-per-symbol does not apply to a PUSCH, whose MCS sets it")
-        if points is not None:
-            raise points.error("does not apply to a PUSCH, whose MCS sets the constellation")
-        return pusch_frame(pusch_transmitter(pusch), **timing)
-    pilots, data = file.find(["pilots"]), file.find(["data_mask"], ["data"])
-    if pilots is None or data is None:
-        raise FileError(
-            f"{file.path} needs 'pilots' [U, S, K] and the mask 'data' [S, K], or give --frame or "
-            f"--pusch; it holds {file.listing()}"
-        )
-    mask, values = torch.from_numpy(data.load().copy()), torch.from_numpy(pilots.load().copy())
-    # Files drop or add axes of length one: that of one user, or of one subcarrier.
-    mask = mask.reshape(-1, 1) if timing["fft_size"] == 1 else mask
-    if values.ndim < 3 and values.numel() % mask.numel() == 0 and values.shape[-1] in mask.shape:
-        values = values.reshape(-1, *mask.shape)
-    own = None
-    if points is not None:  # a real vector is a PAM, also where its two entries could be I and Q
-        own = torch.tensor((complex_values(points) if is_matrix(points) else points.load()).ravel())
-    bits = size("bits_per_symbol", None if own is None else (len(own) - 1).bit_length())
-    try:
-        return Frame(
-            values.to(torch.complex64), mask, bits_per_symbol=bits, constellation=own, **timing
-        )
-    except ValueError as error:
-        raise FileError(f"{file.path}: {error}") from None
 
 
 def _reading(

@@ -5,6 +5,7 @@ from typing import Any
 
 import yaml
 
+from torchbms import _text
 from torchbms._text import check_yaml_size
 from torchbms.files.text import decoded
 from torchbms.files.variables import FileError, first_bytes
@@ -40,3 +41,10 @@ class _Loader(yaml.SafeLoader):
                     f"'{key.value}' stands twice, at line {key.start_mark.line + 1}"
                 )
         return super().construct_mapping(node, deep)
+
+
+def numbers_in(value: Any) -> Any:
+    """With all text that spells a number as that number, at any depth."""
+    if isinstance(value, dict):
+        return {name: numbers_in(inner) for name, inner in value.items()}
+    return [*map(numbers_in, value)] if isinstance(value, list) else _text.number(value)

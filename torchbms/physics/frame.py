@@ -1,8 +1,10 @@
 """A slot of OFDM symbols: where its pilots and data lie, and how it becomes samples."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 from itertools import accumulate
-from typing import Any
+from numbers import Number
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -10,17 +12,19 @@ from torch.nn.functional import pad
 
 from torchbms import _checks
 from torchbms._precision import full_precision
-from torchbms._tensors import as_tensor, dft, free_to_read, phasor, power
+from torchbms._tensors import as_complex, as_tensor, dft, free_to_read, phasor, power
 from torchbms.physics.adc import ADC, OneBitADC
+from torchbms.physics.allocation import Group, Modulation, grouped
+from torchbms.physics.frame_checks import checked_grid, checked_prefixes, per_user, pilot_fault
 from torchbms.physics.holding import KeepsComplex, joined
 from torchbms.physics.qam import all_bits, check_order, checked_constellation, modulate, symmetry
 from torchbms.physics.simulation import receive
 
-MAX_USERS, MAX_FFT_SIZE = 64, 2**15
+MAX_FFT_SIZE = 2**15
 
 
 class Frame(KeepsComplex):
-    """The resource grid of one slot, which all users share. It sets the precision and the device.
+    """The resource grid of one slot. It sets the precision and the device.
 
     A slot has S symbols of K subcarriers. These run from the lowest up, with DC at `K // 2`, and
     the other bins of the FFT are guard bands. An element with neither pilots nor data is empty.
@@ -28,13 +32,20 @@ class Frame(KeepsComplex):
     Args:
         pilots: Complex `[U, S, K]` for U users or layers, and zero outside the pilots. Data
             symbols have a mean power of 1. As a parameter, the pilots learn where they stand.
-        data: Bool `[S, K]`: where every user sends data.
+        data: Bool `[S, K]`: where every user sends data. Or `[U, S, K]`, for each its own; its
+            band then runs from its lowest to its highest subcarrier in use.
         fft_size: F; 1 is one flat carrier.
-        bits_per_symbol: 1 for BPSK (±1), 2 for QPSK, 4 for 16-QAM, 6 or 8.
+        bits_per_symbol: 1 for BPSK (±1), 2 for QPSK, 4 for 16-QAM, 6 or 8. Or one per user.
+            Shorter rows of bits and LLRs are padded with zeros at the end.
         cyclic_prefix: Samples before each symbol: one number, or one per symbol.
         constellation: Points of your own with a mean power of 1, `[2 ** bits_per_symbol]` for 1 to
             10 bits. A point's index is its bits as a number, the first one highest. As a
-            parameter they learn, and are scaled to that power wherever they are used.
+            parameter they learn, and are scaled to that power wherever they are used. Or a list
+            with points or `None` for each user.
+        transform_precoding: DFT-s-OFDM, for all users or for each: a DFT spreads the data of each
+            symbol over the user's band.
+        rotation: Known phasors on the data, before any such DFT, that broadcast to `[U, S, K]`.
+            They make π/2-BPSK, or a phase per symbol.
     """
 
     pilot_values: Tensor
@@ -53,12 +64,14 @@ class Frame(KeepsComplex):
         data: Tensor,
         *,
         fft_size: int,
-        bits_per_symbol: int,
+        bits_per_symbol: int | Sequence[int],
         cyclic_prefix: int | Sequence[int] = 0,
-        constellation: Tensor | None = None,
+        constellation: Tensor | Sequence[Tensor | None] | None = None,
+        transform_precoding: bool | Sequence[bool] = False,
+        rotation: Tensor | None = None,
     ) -> None:
         super().__init__()
-        pilots, data = _checked(as_tensor(pilots), as_tensor(data))
+        pilots, data = checked_grid(as_tensor(pilots), as_tensor(data))
         self.num_users, self.num_symbols, self.num_subcarriers = pilots.shape
         self.fft_size = _checks.count("fft_size", fft_size, MAX_FFT_SIZE)
         if self.fft_size < self.num_subcarriers:
@@ -66,29 +79,94 @@ class Frame(KeepsComplex):
                 f"fft_size is {fft_size}, less than the {self.num_subcarriers} subcarriers; "
                 "pilots are [users, symbols, subcarriers]"
             )
-        if constellation is None:
-            self.symmetry = 2 if check_order(bits_per_symbol) == 1 else 4
-        else:
-            points = checked_constellation(constellation, bits_per_symbol).to(pilots.detach())
-            self.hold("point_values", constellation, points, "a constellation")
-            self.symmetry = symmetry(points.detach())
-        self.bits_per_symbol = int(bits_per_symbol)
-        self.prefixes = _prefixes(cyclic_prefix, self.num_symbols, self.fft_size)
+        self.prefixes = checked_prefixes(cyclic_prefix, self.num_symbols, self.fft_size)
         ends = list(accumulate(prefix + self.fft_size for prefix in self.prefixes))
-        #: Samples in a slot, and bits that each user sends in it.
-        self.length, self.num_bits = ends[-1], int(data.sum()) * self.bits_per_symbol
+        #: Samples in a slot.
+        self.length = ends[-1]
+        modulations = _modulations(len(pilots), bits_per_symbol, constellation, transform_precoding)
+        self._modulate_as(modulations, pilots.detach(), data, rotation)
+        counts = data.expand(pilots.shape).sum((1, 2)).tolist()
+        #: The bits that each user sends in a slot, and the most of them.
+        self.bit_counts = tuple(
+            n * m.bits_per_symbol for n, m in zip(counts, modulations, strict=True)
+        )
+        self.num_bits = max(self.bit_counts)
 
         self.hold("pilot_values", pilots, pilots, "pilots")
         places = pilots.detach() != 0
         rows = places.any(2).any(0).nonzero()[:, 0]
         self.pilot_symbols = tuple(rows.tolist())
-        self._pilot_fault = _pilot_fault(pilots.detach())
+        self._pilot_fault = pilot_fault(pilots.detach())
         self.register_buffer("data", data.clone())
         with pilots.device:
             windows = torch.tensor(ends)[:, None] + torch.arange(-self.fft_size, 0)
         derived = {"pilot_places": places, "data_places": data.flatten().nonzero()[:, 0]}
         for name, value in (derived | {"pilot_rows": rows, "windows": windows}).items():
             self.register_buffer(name, value, persistent=False)
+
+    def _modulate_as(
+        self, modulations: list[Modulation], pilots: Tensor, data: Tensor, rotation: Tensor | None
+    ) -> None:
+        bits, constellation, _ = modulations[0]
+        orders = tuple(int(each.bits_per_symbol) for each in modulations)
+        self.bits_per_symbol: Any = orders if len({*orders}) > 1 else orders[0]
+        alike = all(b == bits and c is constellation and not s for b, c, s in modulations)
+        if data.ndim == 3 or rotation is not None or not alike:
+            build = partial(Frame, fft_size=self.fft_size, cyclic_prefix=self.prefixes)
+            groups = grouped(pilots, data.expand(pilots.shape), modulations, rotation, build)
+            self.own_groups = nn.ModuleList(groups)
+        elif constellation is None:
+            self.symmetry = 2 if check_order(bits) == 1 else 4
+        else:
+            points = checked_constellation(constellation, bits).to(pilots)
+            self.hold("point_values", constellation, points, "a constellation")
+            self.symmetry = symmetry(points.detach())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In a pickle of the third release, all users are alike."""
+        super().__setstate__({"bit_counts": (state["num_bits"],) * state["num_users"]} | state)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all users send one constellation on the same elements, as plain OFDM."""
+        return "own_groups" not in self._modules
+
+    def groups(self) -> list[Group]:
+        """The users that are alike, each with a uniform frame on its own band."""
+        if self.is_uniform:
+            return [Group(range(self.num_users), slice(0, self.num_subcarriers), self)]
+        pilots, groups = self.pilots, cast(Iterable[Group], self.own_groups)
+        return [group.with_pilots(pilots) for group in groups]
+
+    def group_of(self, user: int) -> Group:
+        """The one that has this user."""
+        _checks.count("user", user, self.num_users - 1, least=0)
+        return next(group for group in self.groups() if user in group.users)
+
+    def bit_mask(self) -> Tensor:
+        """False where a row of bits is padding, `[U, num_bits]`."""
+        places = torch.arange(self.num_bits, device=self.data.device)
+        return torch.stack([places < count for count in self.bit_counts])
+
+    def arguments(self, users: Sequence[int] | None = None) -> dict[str, Any]:
+        """Those that make this frame again as it stands, or one for some of its users alone."""
+        timing = {"fft_size": self.fft_size, "cyclic_prefix": self.prefixes}
+        chosen = [*(range(self.num_users) if users is None else users)]
+        pilots, groups = self.pilots.detach()[chosen], [self.group_of(user) for user in chosen]
+        points = {group.users: group.frame.constellation for group in groups}
+        points = {key: None if value is None else value.detach() for key, value in points.items()}
+        rotation = torch.ones_like(pilots)
+        for row, user, group in zip(rotation, chosen, groups, strict=True):
+            if group.rotation is not None:
+                row[:, group.band] = as_complex(group.rotation)[group.users.index(user)]
+        return timing | {
+            "pilots": pilots,
+            "data": self.data if self.data.ndim == 2 else self.data[chosen],
+            "bits_per_symbol": [group.frame.bits_per_symbol for group in groups],
+            "constellation": [points[group.users] for group in groups],
+            "transform_precoding": [group.is_spread for group in groups],
+            "rotation": None if groups[0].rotation is None else rotation,
+        }
 
     @staticmethod
     def from_sionna(
@@ -135,20 +213,23 @@ class Frame(KeepsComplex):
 
     @property
     def constellation(self) -> Tensor | None:
-        """The current points, if they are a user's own."""
+        """The current points, if they are a user's own and the frame `is_uniform`."""
         if "point_values" in self._parameters:
             points = joined(self.point_values).to(self.pilots)
             return points * power(points).mean().rsqrt()
         return joined(self.point_values) if "point_values" in self._buffers else None
 
-    def modulate(self, bits: Tensor) -> Tensor:
-        """Bits `[..., n * bits_per_symbol]` to the symbols `[..., n]` of its constellation."""
+    def modulate(self, bits: Tensor, user: int = 0) -> Tensor:
+        """Bits `[..., n * bits_per_symbol]` to the symbols `[..., n]` of a user's constellation."""
+        if not self.is_uniform:
+            return self.group_of(user).frame.modulate(bits)
         dtype = self.pilot_values.dtype.to_complex()
         return modulate(bits, self.bits_per_symbol, dtype=dtype, constellation=self.constellation)
 
-    def points(self) -> Tensor:
-        """Those of its constellation, `[2 ** bits_per_symbol]`, by their bits as a number."""
-        return self.modulate(all_bits(self.bits_per_symbol, self.data.device))[:, 0]
+    def points(self, user: int = 0) -> Tensor:
+        """Those of a user's constellation, `[2 ** bits_per_symbol]`, by their bits as a number."""
+        frame = self if self.is_uniform else self.group_of(user).frame
+        return frame.modulate(all_bits(frame.bits_per_symbol, self.data.device))[:, 0]
 
     def grid(self, bits: Tensor) -> Tensor:
         """What the users send: bits `[..., U, num_bits]` and the pilots as `[..., U, S, K]`."""
@@ -157,6 +238,15 @@ class Frame(KeepsComplex):
                 f"bits must have shape [..., {self.num_users}, {self.num_bits}], "
                 f"got {list(bits.shape)}"
             )
+        if not self.is_uniform:
+            rows: dict[int, Tensor] = {}
+            for group in self.groups():
+                own = group.frame.grid(group.of(bits, -2)[..., : group.frame.num_bits])
+                edges = group.band.start, self.num_subcarriers - group.band.stop
+                rows |= zip(
+                    group.users, pad(group.to_subcarriers(own), edges).unbind(-3), strict=True
+                )
+            return torch.stack([rows[user] for user in range(self.num_users)], -3)
         pilots, symbols = self.pilots, self.modulate(bits)
         empty = symbols.new_zeros(*symbols.shape[:-1], self.data.numel())
         return (
@@ -226,13 +316,16 @@ class Frame(KeepsComplex):
         """The inverse of `to_bins`."""
         return dft(bins.roll(-(self.num_subcarriers // 2), -1), inverse=True) * self.fft_size**-0.5
 
-    def check_samples(self, signs: Tensor, num_rx: int) -> None:
-        """Raise unless these are whole slots, `[..., M, length]`."""
+    def whole_slots(self, signs: Tensor, num_rx: int) -> Tensor:
+        """Samples `[..., M, length]`, without a channel's tail of less than one symbol."""
         _checks.complex_matrices("signs", signs, None, None)
-        if signs.shape[-2:] == (num_rx, self.length):
-            return
+        tail = signs.shape[-1] - self.length
+        # Prefixes that nobody has stated would add as much to every symbol.
+        are_prefixes = tail > 0 and tail % self.num_symbols == 0 and not any(self.prefixes)
+        if signs.shape[-2] == num_rx and 0 <= tail < self.fft_size and not are_prefixes:
+            return signs[..., : self.length] if tail else signs
         prefix = self.prefixes[0] if len(set(self.prefixes)) == 1 else "their prefixes"
-        advice = "cut them to one slot, from its start; a channel's tail is not needed"
+        advice = "cut them to one slot, from its start"
         if signs.shape[-2] != num_rx:
             advice = "the symbols of an antenna stand in one row"
         elif signs.shape[-1] % self.num_symbols == 0:
@@ -281,52 +374,10 @@ class Frame(KeepsComplex):
         )
 
 
-def _checked(pilots: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
-    if pilots.ndim != 3:
-        raise ValueError(
-            f"pilots must have shape [users, symbols, subcarriers], got {list(pilots.shape)}"
-        )
-    if isinstance(pilots, nn.Parameter) and not pilots.is_complex():
-        raise TypeError(f"pilots given as a parameter must be complex, got {pilots.dtype}")
-    if pilots.is_meta:
-        raise ValueError("a Frame reads where its pilots are; build it first, then move it")
-    _checks.count("the number of users", len(pilots), MAX_USERS)
-    _checks.finite("pilots", pilots)
-    if data.shape != pilots.shape[1:]:
-        raise ValueError(
-            f"data must have the shape {list(pilots.shape[1:])} of each user's pilots, "
-            f"got {list(data.shape)}"
-        )
-    if not ((data == 0) | (data == 1)).all():
-        raise ValueError("data must be a mask that is true where data is sent, not the symbols")
-    data = data.to(_checks.device(pilots.device)) != 0
-    if not data.any():
-        raise ValueError("the frame holds no data: its mask is false everywhere")
-    if (shared := data & (pilots != 0).any(0)).any():
-        symbol, subcarrier = shared.nonzero()[0].tolist()
-        raise ValueError(
-            f"symbol {symbol}, subcarrier {subcarrier} holds both a pilot and data; "
-            "superimposed pilots are not supported"
-        )
-    return pilots.to(torch.promote_types(pilots.dtype, torch.complex64)), data
-
-
-def _pilot_fault(pilots: Tensor) -> str:
-    rows = pilots.flatten(1).to(torch.complex128)
-    overlap = (rows @ rows.mH).abs()
-    energies = overlap.diagonal()
-    if not energies.all():
-        return f"user {int(energies.argmin())} has no pilots"
-    alike = (overlap.square() > 0.999 * energies * energies[:, None]).triu(1).nonzero()
-    return "users {} and {} have the same pilots".format(*alike[0].tolist()) if len(alike) else ""
-
-
-def _prefixes(given: int | Sequence[int], num_symbols: int, fft_size: int) -> tuple[int, ...]:
-    lengths = given.tolist() if hasattr(given, "tolist") else given
-    lengths = lengths if isinstance(lengths, Sequence) else [lengths] * num_symbols
-    if len(lengths) != num_symbols:
-        raise ValueError(
-            f"cyclic_prefix needs one length, or one for each of the {num_symbols} symbols; "
-            f"got {len(lengths)}"
-        )
-    return tuple(_checks.count("cyclic_prefix", n, fft_size, least=0) for n in lengths)
+def _modulations(num_users: int, *given: Any) -> list[Modulation]:
+    bits, points, spread = given
+    if isinstance(points, Sequence) and all(isinstance(each, Number) for each in points):
+        points = as_tensor(points)  # one constellation, and not one per user
+    named = zip(Modulation._fields, (bits, points, spread), strict=True)
+    columns = (per_user(name, value, num_users) for name, value in named)
+    return [Modulation(*row) for row in zip(*columns, strict=True)]

@@ -1,12 +1,13 @@
 """JointReceiver: from the samples of a slot to the LLRs of its bits."""
 
+import copy
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbms import _checks
 from torchbms._batching import branch
@@ -18,11 +19,13 @@ from torchbms.physics.arrays import ULA
 from torchbms.physics.few_bit import IdealADC
 from torchbms.physics.frame import Frame
 from torchbms.physics.geometry import Array
-from torchbms.priors.constellation import Constellation
 from torchbms.priors.plug_and_play import PlugAndPlay
 from torchbms.priors.prior import Prior
 from torchbms.priors.user_prior import AnyDenoiser, UserPrior
 from torchbms.receiver.joint.cavity import Cavities, rank_for
+from torchbms.receiver.joint.deciding import Deciders
+from torchbms.receiver.joint.group_tracking import Trackers
+from torchbms.receiver.joint.lanes import Lanes
 from torchbms.receiver.joint.learned_prior import NetworkPrior, Segment
 from torchbms.receiver.joint.round_schedule import CERTAIN, Bits, Decoder, RoundSchedule
 from torchbms.receiver.joint.rounds import FIRST_LEARNED, Rounds
@@ -89,10 +92,22 @@ class JointReceiver(BatchedSolver):
         self.num_rounds = _checks.count("num_rounds", num_rounds, 1000)
         self.tolerance = tolerance and _checks.positive("tolerance", tolerance)
         self.fixed_depth, self.reject_interference = fixed_depth, reject_interference
-        self.segment = Segment(rx, frame.num_subcarriers, pilots)
-        self.weights = _weights_of(prior, (rx.size, frame.num_subcarriers), pilots.real)
+        widths = _widths(frame)
+        self.segment = Segment(rx, widths[0], pilots)
+        self.more_segments = nn.ModuleList(Segment(rx, width, pilots) for width in widths[1:])
+        self.weights = _weights_of(prior, (rx.size, widths[0]), pilots.real)
+        if isinstance(self.weights, UserPrior) and isinstance(own := self.weights.denoiser, Prior):
+            for width in widths[1:]:
+                own.check_shape(rx.size, width)
         if isinstance(self.weights, UserPrior) and num_rounds <= FIRST_LEARNED:
             raise ValueError(f"the prior first runs in round {FIRST_LEARNED + 1}; raise num_rounds")
+
+    def with_frame(self, frame: Frame) -> Self:
+        """A twin that shares all else, for the same bands with other pilots or timing."""
+        twin = copy.copy(self)
+        vars(twin).pop("_memo", None)
+        twin._modules = self._modules | {"frame": frame}
+        return twin
 
     @property
     def rx_array(self) -> Array:
@@ -114,6 +129,7 @@ class JointReceiver(BatchedSolver):
 
         Args:
             signs: Complex `[..., M, S * (fft_size + cyclic_prefix)]`, from the start of a slot.
+                A channel's tail of less than one symbol is cut off.
             antenna_snr_db: One user's SNR at one antenna on one subcarrier, if known: a number
                 or `[...]`. It is Sionna's `1 / no`. It is only a start, as the noise is fitted.
             channel: A known H, `[..., M, U, S or 1, K or 1]`, in the units of `response`.
@@ -143,7 +159,7 @@ class JointReceiver(BatchedSolver):
         options: dict[str, Any],
     ) -> Detection:
         frame, pilots, num_rx = self.frame, self.frame.pilots, self.rx_array.size
-        frame.check_samples(signs, num_rx)
+        signs = frame.whole_slots(signs, num_rx)
         batch, amplitude = signs.shape[:-2], None
         if antenna_snr_db is not None:
             amplitude = _checks.amplitude(antenna_snr_db, signs, "antenna_snr_db")
@@ -180,13 +196,24 @@ class JointReceiver(BatchedSolver):
         rank = rank_for(frame, size)
         matrices = frame.length + frame.num_symbols * size  # of the step in a subspace
         entries = _ENTRIES_PER_SAMPLE * size * frame.length + 4 * rank**2 * matrices
+        entries += size * frame.pilot_places.numel() * (not frame.is_uniform)  # of the response
         slot_bytes = entries * like.element_size()
         if like.is_cpu:
             _checks.enough_memory("one slot", 2 * slot_bytes, "use fewer antennas or symbols")
-        symbols = Constellation(self.frame)
+        symbols, segments = (
+            Deciders(Lanes(frame)),
+            [self.segment, *getattr(self, "more_segments", ())],
+        )
         own = self.weights
-        prior = own if isinstance(own, Prior) else NetworkPrior(own, self.segment, may_sync)
-        tracker = Tracker(symbols, self.rx_array, prior, may_sync)
+        priors = {
+            width: own if isinstance(own, Prior) else NetworkPrior(own, segment, may_sync)
+            for width, segment in zip(_widths(frame), segments, strict=True)
+        }
+        parts = [
+            Tracker(part, self.rx_array, priors[part.frame.num_subcarriers], may_sync)
+            for part in symbols.parts
+        ]
+        tracker = Trackers(symbols, parts)
         sampler = Sampler(symbols, self.adc, size)
         reject = self.reject_interference and not self.fixed_depth and size > 1
 
@@ -211,7 +238,7 @@ class JointReceiver(BatchedSolver):
         decoder: Decoder | None = None,
         times: int = 0,
     ) -> Detection:
-        signs = signs.to(white.rounds.symbols.pilots.dtype)
+        signs = signs.to(white.rounds.symbols.parts[0].pilots.dtype)
         given = white.rounds.sampler.given(signs, amplitude, channel, offset)
         finished = partial(self._finished, decoder=decoder, times=times)
 
@@ -242,6 +269,11 @@ def check_options(names: Iterable[str], *others: str) -> None:
     for name in names:
         if name not in known:
             raise ValueError(f"this receiver has no option '{name}'; it takes {', '.join(known)}")
+
+
+def _widths(frame: Frame) -> list[int]:
+    """The different numbers of subcarriers that its users have."""
+    return [*dict.fromkeys(group.frame.num_subcarriers for group in frame.groups())]
 
 
 def _warn_of_misfit(*inputs_and_result: Any) -> None:

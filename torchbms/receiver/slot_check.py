@@ -152,7 +152,8 @@ def _dc_offsets(frame: Frame, signs: Tensor, adc: ADC) -> Iterator[Correction]:
         return input_variance(whole, offsets.expand(1, *signs.shape), level[None], num_steps)[0]
 
     level = fitted(power(signs).mean() + 1e-30, _NEWTON_STEPS)
-    expected = frame.to_samples(frame.pilots + frame.points().mean() * frame.data)
+    means = torch.stack([frame.points(user).mean() for user in range(frame.num_users)])
+    expected = frame.to_samples(frame.pilots + means[:, None, None] * frame.data)
     if not chain_faults.peaks_at_dc(terms().score * level.sqrt(), expected, static=True):
         return
     for _ in range(_NEWTON_STEPS):

@@ -7,6 +7,7 @@ from torch import Tensor
 from torchbms._tensors import power
 from torchbms.ep.messages import along
 from torchbms.physics.adc import ROOT2
+from torchbms.receiver.joint.lanes import Lanes
 from torchbms.receiver.joint.rounds import Rounds, RoundState
 from torchbms.receiver.joint.sampling import Given
 from torchbms.receiver.joint.slot_fit import slot_misfit
@@ -23,9 +24,10 @@ class Detection:
 
     Attributes:
         llrs: `log P(1) / P(0)` of each bit, `[..., U, n * bits_per_symbol]`, symbol by symbol and
-            from the lowest subcarrier up. They allow for the error of the response.
+            from the lowest subcarrier up. They allow for the error of the response. Shorter rows
+            are padded with zeros.
         response: H, complex `[..., M, U, S, K]`, carrier offsets and phase noise included. Without
-            an `antenna_snr_db` it is `sqrt(rho) H`.
+            an `antenna_snr_db` it is `sqrt(rho) H`. It is zero outside a user's own band.
         sinr_db: After equalisation, `[..., U]`: the one SINR that has the user's mean capacity.
         carrier_offset: In subcarrier spacings, mean Doppler shift included: `[..., U]`.
         rounds: How many each slot used, `[...]`.
@@ -66,27 +68,35 @@ class Detection:
 
 def detection(rounds: Rounds, given: Given, state: RoundState, llrs: Tensor) -> Detection:
     """From the last state, in the caller's units."""
-    seen, phases, noise = state.decided.seen, state.decided.phases, state.sampled.noise
-    response = rounds.response(given, state.tracked).table().values
-    factors, offsets = rounds.carriers.factors(phases), rounds.carriers.offsets(phases)
+    lanes, noise = rounds.lanes, state.sampled.noise
+    responses = lanes.split(rounds.response(given, state.tracked).table().values)
+    groups = [*zip(rounds.symbols.parts, state.decided, strict=True)]
+    factors = [part.carriers.factors(own.phases) for part, own in groups]
+    offsets = lanes.by_user([part.carriers.offsets(own.phases) for part, own in groups])
     if given.offset is not None:
         middles = rounds.sampler.carrier(given.offset).mean(3).sgn()
-        factors, offsets = factors * middles[:, None], offsets + given.offset[:, None]
+        factors = [own * middles[:, None] for own in factors]
+        offsets = offsets + given.offset[:, None]
     scale = unit = given.unit
     if rounds.sampler.adc.blind_to_power and state.tracked is not None:
         scale = unit = noise.mean(1).rsqrt()
         if given.amplitude is not None:
-            stated = given.amplitude * (power(response).mean((1, 2, 3, 4)) / 2 + 1e-30).rsqrt()
+            levels = lanes.by_user([power(own).mean((1, 2, 3)) / 2 for own in responses])
+            stated = given.amplitude * (levels.mean(1) + 1e-30).rsqrt()
             scale = unit * (stated / unit) ** (
                 1 / (1 + (_SIZE_HIDDEN / state.sampled.hidden()) ** 2)
             )
     scale = scale / (ROOT2 * (1 if given.amplitude is None else given.amplitude))
-    response = response * (factors * along(scale, factors))[:, :, :, None]
-    symbols = seen.mean.permute(0, 3, 2, 1).flatten(2)
+    pairs = zip(responses, factors, strict=True)
+    responses = tuple(own * (factor * along(scale, factor))[:, :, :, None] for own, factor in pairs)
+    symbols = [
+        own.seen.mean.permute(0, 3, 2, 1).flatten(2).index_select(2, part.frame.data_places)
+        for part, own in groups
+    ]
     return Detection(
         llrs=llrs,
-        response=response.permute(0, 3, 4, 2, 1),
-        sinr_db=10 * (rounds.symbols.capacity(seen).expm1() + 1e-10).log10(),
+        response=_on_the_carrier(lanes, [own.permute(0, 3, 4, 2, 1) for own in responses]),
+        sinr_db=10 * (rounds.symbols.capacity(state.decided).expm1() + 1e-10).log10(),
         carrier_offset=offsets,
         rounds=state.iterations,
         converged=state.converged,
@@ -94,5 +104,17 @@ def detection(rounds: Rounds, given: Given, state: RoundState, llrs: Tensor) -> 
         interference=power(state.interferers.columns()).sum((1, 2)) / noise.sum(1).detach(),
         misfit=slot_misfit(rounds.symbols, state).clone(),
         noise_power=noise * unit[:, None] ** 2,
-        symbols=symbols.index_select(2, rounds.frame.data_places),
+        symbols=lanes.by_user(symbols),
     )
+
+
+def _on_the_carrier(lanes: Lanes, parts: list[Tensor]) -> Tensor:
+    """Each group's response `[B, M, U, S, K]` among all users and subcarriers."""
+    if lanes.is_uniform:
+        return parts[0]
+    frame, first = lanes.frame, parts[0]
+    whole = first.new_zeros(*first.shape[:2], *frame.pilot_places.shape)
+    for group, part in zip(lanes.groups, parts, strict=True):
+        for row, user in enumerate(group.users):
+            whole[:, :, user, :, group.band] = part[:, :, row]
+    return whole

@@ -1,8 +1,10 @@
 """A simulated multi-user uplink in plain values, as `link`, `simulate` and recipes give it."""
 
+import copy
 import dataclasses
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,17 +19,25 @@ from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.arrays import make_array
 from torchbms.physics.few_bit import IdealADC, UniformADC
 from torchbms.physics.frame import Frame
+from torchbms.physics.frame_checks import MAX_USERS
 from torchbms.physics.geometry import Array
 from torchbms.physics.operator import MIMOOperator
-from torchbms.physics.qam import check_order, modulate
-from torchbms.physics.simulation import gaussian, seeded
+from torchbms.physics.qam import check_order
+from torchbms.physics.simulation import gaussian
 from torchbms.physics.taps import delay_range
-from torchbms.receiver.nr.pusch import pusch_frame
+from torchbms.receiver.grants import (
+    MOST_LEVEL_DB,
+    MOST_PORTS,
+    SYMBOLS,
+    Grant,
+    comb_grid,
+    dmrs_ports,
+    pusch_placement,
+)
 from torchbms.receiver.nr.pusch_settings import Settings, pusch_transmitter
+from torchbms.receiver.nr.schedule import PUSCHSchedule
 
-SYMBOLS, SPACING_KHZ = 14, 120
-_FIRST_PILOT, _MOST_USERS, _MOST_BLOCKS = 2, 8, 273
-_USUAL_MCS, _MOST_LEVEL_DB = 14, 100
+SPACING_KHZ, _MOST_BLOCKS, _USUAL_MCS = 120, 273, 14
 _LATEST_PATH, _MOST_BAND = 1 / 14, 0.6  # of our own models: shares of a symbol, and of their band
 
 
@@ -35,9 +45,9 @@ class Slots(NamedTuple):
     """What was sent, and through what.
 
     Attributes:
-        bits: The information bits, `[B, U, k]`.
+        bits: The information bits, `[B, U, k]`. Shorter rows are padded with zeros.
         coded: The bits on the air, `[B, U, n]`; without a code, the same.
-        channel: H, `[B, M, U, S or 1, K]`.
+        channel: H, `[B, M, U, S or 1, K]`, with any phase noise.
         carrier_offset: In subcarrier spacings, `[B, U]`.
         interference: As it arrives, `[B, M, S, K]`, if there is any.
     """
@@ -53,11 +63,11 @@ class Slots(NamedTuple):
 class Uplink:
     """Slots of 14 symbols at 120 kHz spacing and 28 GHz, from single-antenna users.
 
-    Pilots fill the third symbol, and with over four users the fourth too.
+    Pilots fill the third symbol, and where over four users overlap, the fourth too.
 
     Args:
         rx: Receive antennas: a number for a ULA, or rows and columns for a UPA.
-        users: 1 to 8.
+        users: 1 to 8, who all have the whole slot; or as many as there are `grants`.
         mcs: Of table 1 of 3GPP TS 38.214, for slots coded by Sionna. The default, 14, is 16-QAM
             at rate 0.54, and 20 is 64-QAM at rate 0.55.
         bits_per_symbol: In place of `mcs`, for slots without a code.
@@ -71,6 +81,10 @@ class Uplink:
         spread_db: Each user's level is uniform within this much of 0 dB.
         polarizations: Of the receive array; 2 doubles its elements.
         interferer_db: The level of one more user, who sends Gaussian symbols and no pilots.
+        grants: A `Grant` for each user: its own blocks, symbols, MCS and level.
+        transform_precoding: Whether the users send DFT-s-OFDM.
+        ptrs: Whether those that send CP-OFDM add a PT-RS, in each symbol and every other block.
+        phase_noise_deg: The RMS step of each user's phase from one symbol to the next.
     """
 
     rx: int | tuple[int, int] = 64
@@ -87,9 +101,18 @@ class Uplink:
     spread_db: float = 3.0
     polarizations: int = 1
     interferer_db: float | None = None
+    grants: tuple[Grant, ...] | None = None
+    transform_precoding: bool = False
+    ptrs: bool = False
+    phase_noise_deg: float = 0.0
 
     def __post_init__(self) -> None:
-        _checks.count("users", self.users, _MOST_USERS)
+        if self.grants is not None:
+            if self.users not in (Uplink.users, len(self.grants)):
+                raise ValueError(f"there are {len(self.grants)} grants, but {self.users} users")
+            grants = tuple(Grant(**g) if isinstance(g, Mapping) else g for g in self.grants)
+            vars(self).update(grants=grants, users=len(grants))
+        _checks.count("users", self.users, MOST_PORTS if self.grants is None else MAX_USERS)
         _checks.count("resource_blocks", self.resource_blocks, _MOST_BLOCKS)
         _checks.count("polarizations", self.polarizations, 2)
         _checks.count("bits", self.bits, 8, least=0)
@@ -99,17 +122,26 @@ class Uplink:
             check_order(self.bits_per_symbol)
             if self.mcs is not None:
                 raise ValueError("mcs and bits_per_symbol both set the constellation; give one")
-        for name in ("speed_kmh", "carrier_offset", "spread_db"):
+        for name in ("speed_kmh", "carrier_offset", "spread_db", "phase_noise_deg"):
             if getattr(self, name):
                 _checks.positive(name, getattr(self, name))
-        if self.interferer_db is not None and not abs(self.interferer_db) <= _MOST_LEVEL_DB:
+        if self.interferer_db is not None and not abs(self.interferer_db) <= MOST_LEVEL_DB:
             raise ValueError(
-                f"interferer_db must be within ±{_MOST_LEVEL_DB}, got {self.interferer_db}"
+                f"interferer_db must be within ±{MOST_LEVEL_DB}, got {self.interferer_db}"
             )
         if self.model not in MODELS:
             raise ValueError(f"model must be one of {', '.join(MODELS)}; got {self.model!r}")
         if self.speed_kmh and self.model not in STANDARD_MODELS:
             raise ValueError(f"speed_kmh needs a 3GPP model such as 'umi', not '{self.model}'")
+        dmrs_ports(grants := self._grants(), self.resource_blocks)
+        if not self.coded and (self.ptrs or any(g.mcs is not None or g.pi2bpsk for g in grants)):
+            raise ValueError("ptrs and a grant's mcs and pi2bpsk need coded slots")
+        if self.coded and any(grant.bits_per_symbol for grant in grants):
+            raise ValueError(
+                "a grant's bits_per_symbol needs slots without a code; give the uplink's"
+            )
+        if self.ptrs and all(map(self._is_spread, grants)):
+            raise ValueError("ptrs needs a user without transform precoding")
 
     @property
     def coded(self) -> bool:
@@ -120,78 +152,112 @@ class Uplink:
         """With other values; `mcs` and `bits_per_symbol` replace each other."""
         if {"mcs", "bits_per_symbol"} & set(values):
             values = {"mcs": None, "bits_per_symbol": None} | values
+        if "grants" in values:
+            values = {"users": Uplink.users} | values
         return dataclasses.replace(self, **values)
+
+    def described(self) -> dict[str, Any]:
+        """Its values for a table, without those that the first link tables did not have."""
+        later = ("grants", "transform_precoding", "ptrs", "phase_noise_deg")
+        return {k: v for k, v in dataclasses.asdict(self).items() if v or k not in later}
 
     def array(self) -> Array:
         """The receive array."""
         return make_array(self.rx, polarizations=self.polarizations)
 
     def pusch(self) -> list[Settings]:
-        """Each user's settings in Sionna."""
-        return [
-            {
-                "n_rnti": user + 1,
-                "carrier": {"subcarrier_spacing": SPACING_KHZ, "n_size_grid": self.resource_blocks},
-                "dmrs": {"length": self._pilot_symbols(), "dmrs_port_set": [user]},
-                "tb": {"mcs_index": _USUAL_MCS if self.mcs is None else self.mcs},
+        """Each user's settings for a `PUSCHSchedule`."""
+        grants, blocks, users = self._grants(), self.resource_blocks, list[Settings]()
+        for grant, port in zip(grants, ports := dmrs_ports(grants, blocks), strict=True):
+            mcs = next(each for each in (grant.mcs, self.mcs, _USUAL_MCS) if each is not None)
+            settings = {
+                "n_rnti": len(users) + 1,
+                "carrier": {"subcarrier_spacing": SPACING_KHZ, "n_size_grid": blocks},
+                "dmrs": {"length": 1 + max(ports) // 4, "dmrs_port_set": [port]},
+                "tb": {"mcs_index": mcs},
             }
-            for user in range(self.users)
-        ]
+            if self._is_spread(grant) or self.ptrs:
+                settings["transform_precoding" if self._is_spread(grant) else "ptrs"] = True
+            users.append(settings | pusch_placement(grant, blocks))
+        return users
+
+    def schedule(self) -> PUSCHSchedule:
+        """That of coded slots."""
+        if not self.coded:
+            raise ValueError("slots without a code have no PUSCH; give mcs")
+        return _schedule(self)
 
     def transmitter(self) -> Any:
         """The Sionna `PUSCHTransmitter` of coded slots, which takes its bits as an argument."""
         if not self.coded:
             raise ValueError("slots without a code have no PUSCH transmitter; give mcs")
+        if self.grants is not None:
+            raise ValueError("Sionna's transmitter and receiver take no grants")
         return _transmitter(self)
 
     @on_host()
     def frame(self) -> Frame:
         """The frame, in float32 on the CPU."""
-        subcarriers = 12 * self.resource_blocks
-        fft_size = self.fft_size
-        if fft_size is None:
-            fft_size = 2 ** math.ceil(math.log2(subcarriers / 0.9))
-        if self.bits_per_symbol is None:
-            return pusch_frame(self.transmitter(), fft_size, self.cyclic_prefix)
-        pilots = self._comb_pilots(subcarriers)
+        if self.coded:
+            return copy.deepcopy(self.schedule().frame())
+        grants = self._grants()
+        pilots, data = comb_grid(grants, self.resource_blocks)
         return Frame(
             pilots,
-            (pilots == 0).all(0).all(1, keepdim=True).expand(-1, subcarriers),
-            fft_size=fft_size,
-            bits_per_symbol=self.bits_per_symbol,
+            data[0] if self.grants is None else data,
+            fft_size=self._fft_size(),
+            bits_per_symbol=[g.bits_per_symbol or self.bits_per_symbol or 0 for g in grants],
             cyclic_prefix=self.cyclic_prefix,
+            transform_precoding=[*map(self._is_spread, grants)],
         )
 
     def adc(self, antenna_snr_db: float) -> ADC:
         """The ADC, set up for the mean input at this SNR."""
         if self.bits < 2:
             return OneBitADC() if self.bits else IdealADC()
-        frame, width = self.frame(), self.spread_db * math.log(10) / 10
+        blocks, width = self.resource_blocks, self.spread_db * math.log(10) / 10
         level = math.sinh(width) / width if width else 1.0
         other = 0 if self.interferer_db is None else 10 ** (self.interferer_db / 10)
-        load = (self.users * level + other) * frame.num_subcarriers / frame.fft_size
+        users = sum(
+            10 ** (g.level_db / 10) * len(g.blocks(blocks)) / blocks for g in self._grants()
+        )
+        load = (users * level + other) * 12 * blocks / self._fft_size()
         return UniformADC(self.bits, input_power=1 + 10 ** (antenna_snr_db / 10) * load)
+
+    def block_sizes(self) -> tuple[int, ...]:
+        """The information bits of each user in a slot."""
+        return self.schedule().block_sizes if self.coded else self.frame().bit_counts
 
     @on_host()
     def draw(self, count: int, generator: torch.Generator) -> Slots:
         """Bits and channels. Each slot has surroundings of its own."""
-        encoder = self.transmitter()._tb_encoder if self.coded else None
-        size = self.frame().num_bits if encoder is None else encoder.k
-        bits = torch.randint(2, (count, self.users, size), generator=generator).float()
+        sizes = torch.tensor(self.block_sizes())
+        bits = torch.randint(2, (count, self.users, int(sizes.max())), generator=generator).float()
+        bits *= torch.arange(bits.shape[2]) < sizes[:, None]
         uniform = 2 * torch.rand(2, count, self.users, generator=generator, dtype=torch.float32) - 1
-        levels = 10 ** (self.spread_db / 20 * uniform[0])
+        own_db = torch.tensor([grant.level_db for grant in self._grants()], dtype=torch.float32)
+        levels = 10 ** (self.spread_db / 20 * uniform[0] + own_db / 20)
         channel = torch.stack([self._response(generator) for _ in range(count)])
+        if self.phase_noise_deg:
+            steps = torch.randn(count, 1, self.users, SYMBOLS, 1, generator=generator).float()
+            channel = channel * phasor(math.radians(self.phase_noise_deg) * steps.cumsum(3))
         return Slots(
             bits=bits,
-            coded=bits if encoder is None else encoder(bits),
+            coded=self.schedule().encode(bits) if self.coded else bits,
             channel=channel * levels[:, None, :, None, None],
             carrier_offset=self.carrier_offset * uniform[1],
             interference=self._interference(count, generator),
         )
 
-    def observe(self, slots: Slots, antenna_snr_db: float, generator: torch.Generator) -> Tensor:
-        """The samples of these slots."""
-        return self.frame().observe(
+    def observe(
+        self,
+        slots: Slots,
+        antenna_snr_db: float,
+        generator: torch.Generator,
+        frame: Frame | None = None,
+    ) -> Tensor:
+        """The samples of these slots. `frame` may be that of another slot number."""
+        return (frame or self.frame()).observe(
             slots.coded,
             slots.channel,
             antenna_snr_db,
@@ -204,25 +270,28 @@ class Uplink:
     def _interference(self, count: int, generator: torch.Generator) -> Tensor | None:
         if self.interferer_db is None:
             return None
-        alone = self.changed(users=1)
+        alone = Uplink(
+            rx=self.rx,
+            users=1,
+            resource_blocks=self.resource_blocks,
+            model=self.model,
+            speed_kmh=self.speed_kmh,
+            polarizations=self.polarizations,
+        )
         channel = torch.stack([alone._response(generator)[:, 0] for _ in range(count)])
         symbols = gaussian((count, 1, SYMBOLS, channel.shape[-1]), channel, generator)
         return 10 ** (self.interferer_db / 20) * channel * symbols
 
-    def _pilot_symbols(self) -> int:
-        return 1 if self.users <= 4 else 2
+    def _grants(self) -> tuple[Grant, ...]:
+        return self.grants or (Grant(),) * self.users
 
-    def _comb_pilots(self, subcarriers: int) -> Tensor:
-        """As DMRS of type 1: two combs, each shared through signs over frequency and time."""
-        count = self._pilot_symbols()
-        bits = torch.randint(2, (count, subcarriers), generator=seeded(0, "pilots"))
-        sequence = math.sqrt(2) * modulate(bits, 2)
-        pilots = sequence.new_zeros(self.users, SYMBOLS, subcarriers)
-        places, times = torch.arange(subcarriers // 2), torch.arange(count)[:, None]
-        for user, own in enumerate(pilots):
-            signs = 1 - 2 * ((places * (user % 2) + times * (user // 4)) % 2)
-            own[_FIRST_PILOT : _FIRST_PILOT + count, user // 2 % 2 :: 2] = sequence * signs
-        return pilots
+    def _is_spread(self, grant: Grant) -> bool:
+        own = grant.transform_precoding
+        return self.transform_precoding if own is None else own
+
+    def _fft_size(self) -> int:
+        usual = 2 ** math.ceil(math.log2(12 * self.resource_blocks / 0.9))
+        return usual if self.fft_size is None else self.fft_size
 
     def _response(self, generator: torch.Generator) -> Tensor:
         """`[M, U, S or 1, K]`, with unit mean power for each user."""
@@ -252,9 +321,25 @@ SCENARIOS = {
     "light": Uplink(mcs=14),
     "moving": Uplink(mcs=14, speed_kmh=30.0),
     "loaded": Uplink(users=8, mcs=20),
+    "scheduled": Uplink(
+        grants=(
+            Grant(num_blocks=8, mcs=14),
+            Grant(first_block=8, mcs=20, level_db=6),
+            Grant(first_block=4, num_blocks=6, mcs=6, transform_precoding=True, level_db=-6),
+            Grant(first_block=12, mcs=1, transform_precoding=True, pi2bpsk=True, level_db=-12),
+            Grant(num_blocks=3, num_symbols=7, mcs=12),
+            Grant(first_block=10, num_blocks=4, first_symbol=7, mcs=9, level_db=-2),
+        )
+    ),
 }
 
 
 @functools.lru_cache(maxsize=4)
 def _transmitter(uplink: Uplink) -> Any:
     return pusch_transmitter(uplink.pusch())
+
+
+@functools.lru_cache(maxsize=4)
+def _schedule(uplink: Uplink) -> PUSCHSchedule:
+    timing: dict[str, Any] = {"fft_size": uplink._fft_size(), "cyclic_prefix": uplink.cyclic_prefix}
+    return PUSCHSchedule(uplink.pusch(), **timing)

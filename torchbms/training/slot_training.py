@@ -169,7 +169,9 @@ class JointReceiverModule(ScoredModule):
         )
         llrs = receiver(signs, batch.snr_db).llrs
         nats = binary_cross_entropy_with_logits(llrs, bits.to(llrs), reduction="none")
+        mask = receiver.frame.bit_mask()
+        shares = mask / mask.sum()
         return {
-            "cross_entropy": nats.mean((1, 2)) / math.log(2),
-            "ber": ((llrs > 0) != bits).float().mean((1, 2)),
+            "cross_entropy": (nats * shares).sum((1, 2)) / math.log(2),
+            "ber": (((llrs > 0) != bits) * shares).sum((1, 2)),
         }

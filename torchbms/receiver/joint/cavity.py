@@ -10,7 +10,7 @@ from torchbms._tensors import power, probes
 from torchbms.ep.messages import Message
 from torchbms.ep.subspace_step import Subspace
 from torchbms.physics.frame import Frame
-from torchbms.priors.constellation import Constellation
+from torchbms.receiver.joint.deciding import Deciders
 from torchbms.receiver.joint.equalizer import Equalized
 from torchbms.receiver.joint.response import Response
 from torchbms.receiver.joint.sampling import Sampled
@@ -50,13 +50,16 @@ class Cavities:
     An `error` is the variance of an entry of the response `[B, U]`, unless that is known.
     """
 
-    def __init__(self, symbols: Constellation, num_chains: int, rank: int) -> None:
+    def __init__(self, symbols: Deciders, num_chains: int, rank: int) -> None:
         self.frame, self.load, self.rank = symbols.frame, symbols.load, rank
-        size, tones = self.frame.fft_size, self.frame.num_subcarriers
-        self.variance = (power(symbols.pilots) + symbols.data) / (2 * size)
-        gap = symbols.gap / self.frame.num_users  # the other users' errors add to the reach
-        self.reach = symbols.data * (_REACH * gap**2 / (size * tones))
-        self.start = probes((num_chains, MOST_RANK), symbols.pilots)[:1, :, :rank]
+        self.lanes = lanes = symbols.lanes
+        size, like = self.frame.fft_size, symbols.parts[0].pilots
+        powers = [(power(part.pilots) + part.data)[None] for part in symbols.parts]
+        self.variance = lanes.joined(powers)[0] / (2 * size)
+        # The other users' errors add to the reach.
+        gaps = [(part.data * (part.gap / lanes.count) ** 2)[None] for part in symbols.parts]
+        self.reach = lanes.joined(gaps)[0] * (_REACH / (size * lanes.num_subcarriers))
+        self.start = probes((num_chains, MOST_RANK), like)[:1, :, :rank]
 
     def unknown(
         self, sampled: Sampled, response: Response, error: Tensor | None
@@ -95,7 +98,7 @@ class Cavities:
             columns = interferers.columns()[:, None]
             residual = residual - columns @ (columns.mH @ score)
             streams = (columns.conj() * whitener.apply(columns)).real.sum((2, 3))
-            unknowns = unknowns + self.frame.num_subcarriers * streams
+            unknowns = unknowns + self.lanes.num_subcarriers * streams
         mean, beside = torch.cat([sampled.band - residual, guard * (1 - quiet)], 3), beside * quiet
 
         subspace = Subspace.none(mean)
@@ -120,7 +123,7 @@ class Cavities:
         share = share.clamp(1e-9, _MOST_SHARE)
         white = share / (1 - share) / weights
         mean = mean - white[..., None] * torch.cat([score, beside], 3)
-        return Message(self.frame.from_bins(mean), white), subspace
+        return Message(self.lanes.from_bins(mean), white), subspace
 
     def _along(
         self,
@@ -131,7 +134,7 @@ class Cavities:
         response: Response,
     ) -> tuple[Subspace, Tensor]:
         """The cavity's error along the directions, and how many unknowns lie there `[B, S]`."""
-        wide, tones, size = directions[:, None], self.frame.num_subcarriers, self.frame.fft_size
+        wide, tones, size = directions[:, None], self.lanes.num_subcarriers, self.frame.fft_size
         precision, weighted = wide.mH @ own.apply(wide), whitener.apply(wide)
         carried = weighted.mH[:, None] @ response.table().values
         of_users = _summed(carried @ equalized.covariance, carried)

@@ -14,6 +14,7 @@ from torchbms._batching import choose, run_steps, update
 from torchbms.diagnostics.acceptance import is_earned
 from torchbms.ep.messages import Message
 from torchbms.priors.interference import SATURATED
+from torchbms.receiver.joint.deciding import PerGroup
 from torchbms.receiver.joint.rounds import FIRST_LEARNED, LEARNED_EVERY, Rounds, RoundState
 from torchbms.receiver.joint.sampling import Given
 from torchbms.receiver.joint.whitening import Interferers
@@ -100,7 +101,7 @@ class RoundSchedule(NamedTuple):
             decoded = decoder(llrs).clamp(-CERTAIN, CERTAIN)
             certain = decoded.abs() >= CERTAIN
             bits = bits._replace(added=torch.where(certain, decoded, decoded - llrs))
-            done = certain.all(2).all(1)
+            done = (certain | ~self.rounds.frame.bit_mask()).all(2).all(1)
             return update(self._with_decoded, given, bits, skip=done, may_sync=self.may_sync), done
 
         bits = bits._replace(state=replace(bits.state, log_prior=self._log_prior(bits.prior)))
@@ -109,21 +110,26 @@ class RoundSchedule(NamedTuple):
     def llrs(self, given: Given, bits: Bits) -> Tensor:
         """With the caller's prior. Of what the decoder added, only certain bits stay."""
         state, prior, added = bits
-        own = self.rounds.symbols.llrs(state.decided.seen, state.log_prior)
-        if self.rounds.cavities.rank or self.rounds.frame.num_users > 1:
+        own = self.rounds.symbols.llrs([each.seen for each in state.decided], state.log_prior)
+        if self.rounds.cavities.rank or self.rounds.lanes.count > 1:
             doubted = self.rounds.symbols.llrs(self._doubted(given, state), state.log_prior)
             own = _hedged(own, doubted)
         if state.log_prior is not None:
             own = own - _limited(prior + added)
         llrs = (own.clamp(-_MOST_LLR, _MOST_LLR) + prior).clamp(-CERTAIN, CERTAIN)
         known = torch.where(added.abs() >= CERTAIN, added, prior)
-        return torch.where(known.abs() >= CERTAIN, known, llrs)
+        llrs, frame = torch.where(known.abs() >= CERTAIN, known, llrs), self.rounds.frame
+        return llrs if frame.is_uniform else llrs * frame.bit_mask()
 
-    def _doubted(self, given: Given, state: RoundState) -> Message:
+    def _doubted(self, given: Given, state: RoundState) -> list[Message]:
         """What a linear equaliser sees, in the more noise, the more the rounds claim to gain."""
-        mean, variance = self.rounds.uncancelled(given, state)
-        gain = (variance / state.decided.seen.variance).clamp(1, _DOUBTED_NOISE)
-        return Message(mean, variance * (_DOUBTED_NOISE if self.rounds.cavities.rank else gain))
+        found, is_saturated = [], self.rounds.cavities.rank > 0
+        for (mean, variance), own in zip(
+            self.rounds.uncancelled(given, state), state.decided, strict=True
+        ):
+            gain = (variance / own.seen.variance).clamp(1, _DOUBTED_NOISE)
+            found.append(Message(mean, variance * (_DOUBTED_NOISE if is_saturated else gain)))
+        return found
 
     def _settled(self, given: Given, state: RoundState) -> tuple[RoundState, Tensor]:
         """The last round of each slot or its best one, and which slots are saturated."""
@@ -155,7 +161,7 @@ class RoundSchedule(NamedTuple):
         """It stands where the streams remain, and help to predict the samples."""
         given, found = fixed
         if plain.tracked is not None:  # the users may have locked on to a stream, and so hide it
-            variance, sampled = plain.tracked.scatterers.variance(), plain.sampled
+            variance, sampled = self.rounds.tracker.variance(plain.tracked), plain.sampled
             beside = self.rounds.tracker.streams(sampled.band, sampled.whitener, variance)
             found = found.or_stronger(beside)
         state, _ = self._settled(given, self.rounds.again(given, replace(plain, interferers=found)))
@@ -169,7 +175,7 @@ class RoundSchedule(NamedTuple):
             state = self.rounds.step(number, given, state)
         return bits._replace(state=self.rounds.result(state))
 
-    def _log_prior(self, llrs: Tensor) -> Tensor:
+    def _log_prior(self, llrs: Tensor) -> PerGroup:
         return self.rounds.symbols.log_prior(_limited(llrs))
 
 

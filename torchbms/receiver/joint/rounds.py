@@ -12,10 +12,11 @@ from torchbms.ep.driver import Iterate, Propagation, Proposal
 from torchbms.ep.messages import Message
 from torchbms.priors.constellation import Decided
 from torchbms.receiver.joint.cavity import MOST_RANK, Cavities, Fit
+from torchbms.receiver.joint.deciding import PerGroup
 from torchbms.receiver.joint.equalizer import Equalized, Equalizer
+from torchbms.receiver.joint.group_tracking import AllTracked, Trackers
 from torchbms.receiver.joint.response import Expansion, Response, Table, num_directions
 from torchbms.receiver.joint.sampling import Given, Sampled, Sampler
-from torchbms.receiver.joint.tracking import Tracked, Tracker
 from torchbms.receiver.joint.whitening import Interferers, Whitener
 
 _MOST_KAPPA, _LEAST_KAPPA = 0.85, 0.4  # the fewer antennas per user, the more damping
@@ -33,6 +34,7 @@ class RoundState(Iterate):
     """What a round hands on.
 
     `extrinsic` is about the symbols, and `change` is that of the users' `capacity` in all.
+    Symbols are in lanes, and a tuple has an entry for each group of users.
 
     Attributes:
         sampled: The latest pseudo-samples.
@@ -47,16 +49,20 @@ class RoundState(Iterate):
 
     sampled: Sampled
     interferers: Interferers
-    tracked: Tracked | None
-    evidence: Tensor | None
+    tracked: AllTracked | None
+    evidence: PerGroup | None
     leakage: Tensor | None
-    decided: Decided
+    decided: tuple[Decided, ...]
     equalized: Equalized
-    log_prior: Tensor | None
+    log_prior: PerGroup | None
 
     def whitener(self) -> Whitener:
         """Of all that the pseudo-samples hold beside the users."""
         return self.sampled.whitener.plus(self.interferers)
+
+    def phases(self) -> PerGroup:
+        """Those of the users' carriers."""
+        return tuple(own.phases for own in self.decided)
 
 
 class Rounds(Propagation[Given, RoundState]):
@@ -64,18 +70,18 @@ class Rounds(Propagation[Given, RoundState]):
 
     def __init__(
         self,
-        tracker: Tracker,
+        tracker: Trackers,
         sampler: Sampler,
         cavities: Cavities,
         num_rounds: int,
         tolerance: float,
     ) -> None:
         self.symbols, self.tracker, self.sampler = tracker.symbols, tracker, sampler
-        self.frame, self.carriers = self.symbols.frame, self.symbols.carriers
+        self.frame, self.lanes = self.symbols.frame, self.symbols.lanes
         self.cavities, self.numbers = cavities, range(1, num_rounds)
         self.tolerance = tolerance * (_SATURATED_TOLERANCE if cavities.rank else 1)
 
-    def init(self, given: Given, log_prior: Tensor | None = None) -> RoundState:
+    def init(self, given: Given, log_prior: PerGroup | None = None) -> RoundState:
         (cavity, sampled), variance = self.sampler.first(given), given.variance
         if given.channel is None and not self.sampler.adc.blind_to_power:
             # From a noise that is far too low, the first decisions would be too sure to mend.
@@ -88,7 +94,7 @@ class Rounds(Propagation[Given, RoundState]):
             tracked, error = None, None
             if given.channel is None:
                 tracked, *_ = self.tracker.from_pilots(sampled.band, sampled.whitener, variance)
-                variance, error = tracked.scatterers.variance(), tracked.scatterers.error
+                variance, error = self.tracker.variance(tracked), self.tracker.error(tracked)
             cavity, subspace = self.cavities.unknown(sampled, self.response(given, tracked), error)
             sampled = self.sampler.sampled(given, cavity, subspace, sampled)
         none = Interferers.none(sampled.whitener)
@@ -96,7 +102,7 @@ class Rounds(Propagation[Given, RoundState]):
 
     def again(self, given: Given, state: RoundState) -> RoundState:
         """The same from the latest pseudo-samples and their interferers."""
-        variance = state.tracked.scatterers.variance() if state.tracked else given.variance
+        variance = self.tracker.variance(state.tracked) if state.tracked else given.variance
         fresh = self._from_pilots(
             given, state.cavity, state.sampled, state.interferers, variance, state.log_prior
         )
@@ -110,7 +116,7 @@ class Rounds(Propagation[Given, RoundState]):
         learned = number >= FIRST_LEARNED and (number - FIRST_LEARNED) % LEARNED_EVERY == 0
         moved = self._tracked(state, motion=number >= _FIRST_MOTION, learned=learned)
         fits = self._fit(given, state), self._fit(given, moved)
-        error = moved.tracked.scatterers.error if moved.tracked else None
+        error = self.tracker.error(moved.tracked) if moved.tracked else None
         cavity, subspace = self.cavities.extrinsic(
             state.sampled, state.interferers, state.equalized, fits, error
         )
@@ -130,7 +136,7 @@ class Rounds(Propagation[Given, RoundState]):
 
     def result(self, state: RoundState) -> RoundState:
         """Slots that stop in different rounds must have one shape."""
-        tracked = state.tracked and state.tracked.resized(self.tracker.most_terms)
+        tracked = state.tracked and self.tracker.resized(state.tracked)
         return replace(state, tracked=tracked)
 
     @untracked()
@@ -148,32 +154,30 @@ class Rounds(Propagation[Given, RoundState]):
         self, given: Given, state: RoundState, *, acquire: bool = False, damped: bool = True
     ) -> RoundState:
         """With new soft symbols; `acquire` first searches the carrier offsets again."""
-        tracked, before, equalizer = state.tracked, state.decided, self._equalizer(given, state)
-        phases = before.phases
+        equalizer, phases = self._equalizer(given, state), state.phases()
         if acquire and state.evidence is not None:
-            phases = self._acquired(equalizer, phases, state.evidence, jitter=True)
-
-        noisy = equalizer.to_unknowns(state.extrinsic)
-        decided = self.symbols.denoise(noisy, phases, tracked is not None, state.log_prior)
-        spare = 1 - self.frame.num_users / self.sampler.num_chains
+            phases = self.symbols.acquired(equalizer, phases, state.evidence, jitter=True)
+        follow = state.tracked is not None
+        decided, new = self.symbols.decided(
+            equalizer, state.extrinsic, phases, follow, state.log_prior
+        )
+        spare = 1 - self.lanes.count / self.sampler.num_chains
         kappa = torch.full_like(
             state.change, max(_LEAST_KAPPA, _MOST_KAPPA * spare) if damped else 1
         )
-        extrinsic = state.extrinsic.towards(decided.extrinsic(noisy), kappa)
+        extrinsic = state.extrinsic.towards(new, kappa)
         equalized = equalizer.to_samples(extrinsic)
-        now, then = (self.symbols.capacity(each.seen) for each in (decided, before))
+        now, then = (self.symbols.capacity(each) for each in (decided, state.decided))
         change = (now - then).detach().abs().sum(1)
         return replace(
             state, extrinsic=extrinsic, decided=decided, equalized=equalized, change=change
         )
 
-    def uncancelled(self, given: Given, state: RoundState) -> Message:
-        """The symbols as a linear equaliser sees them, which relies on no other user's decision."""
-        phases = state.decided.phases
-        noisy = self._equalizer(given, state).to_unknowns(self.symbols.unknown(phases))
-        return self.symbols.without_phases(noisy, phases)
+    def uncancelled(self, given: Given, state: RoundState) -> tuple[Message, ...]:
+        """The symbols as a linear equaliser sees them."""
+        return self.symbols.uncancelled(self._equalizer(given, state), state.phases())
 
-    def response(self, given: Given, tracked: Tracked | None) -> Response:
+    def response(self, given: Given, tracked: AllTracked | None) -> Response:
         """The estimated one without the users' phases, or else the known one."""
         if tracked is not None:
             return self.tracker.response(tracked)
@@ -189,18 +193,18 @@ class Rounds(Propagation[Given, RoundState]):
         sampled: Sampled,
         interferers: Interferers,
         variance: Tensor,
-        log_prior: Tensor | None,
+        log_prior: PerGroup | None,
     ) -> RoundState:
-        received, tracked, phases = sampled.band, None, self.carriers.none(variance)
+        received, tracked, phases = sampled.band, None, self.symbols.no_phases(variance)
         evidence, whitener = None, sampled.whitener.plus(interferers)
         if given.channel is None:
             tracked, phases, evidence = self.tracker.from_pilots(received, whitener, variance)
         equalizer = Equalizer(self.response(given, tracked), received, whitener)
         if evidence is not None:
-            phases = self._acquired(equalizer, phases, evidence, jitter=False)
-        noisy = equalizer.to_unknowns(self.symbols.unknown(phases))
-        decided = self.symbols.denoise(noisy, phases, tracked is not None, log_prior)
-        first = Iterate.first(cavity, extrinsic := decided.extrinsic(noisy))
+            phases = self.symbols.acquired(equalizer, phases, evidence, jitter=False)
+        unknown, follow = self.symbols.unknown(phases), tracked is not None
+        decided, extrinsic = self.symbols.decided(equalizer, unknown, phases, follow, log_prior)
+        first = Iterate.first(cavity, extrinsic)
         return RoundState(
             **first | {"iterations": first["iterations"] + 1},
             sampled=sampled,
@@ -213,29 +217,12 @@ class Rounds(Propagation[Given, RoundState]):
             log_prior=log_prior,
         )
 
-    def _acquired(
-        self, equalizer: Equalizer, phases: Tensor, evidence: Tensor, jitter: bool
-    ) -> Tensor:
-        """The phases with the offsets, and any `jitter`, under which the data are likeliest."""
-        symbols, phases, before = self.symbols, self.carriers.straight(phases), phases
-        with untracked():
-            seen = symbols.with_unit_power(equalizer.to_unknowns(symbols.unknown(before)))
-            evidence = evidence + self.carriers.data_evidence(
-                phases, lambda other: symbols.log_likelihood(symbols.without_phases(seen, other))
-            )
-        phases = self.carriers.best(evidence, phases)
-        return phases + symbols.jitter(seen, phases) if jitter else phases
-
     def _tracked(self, state: RoundState, **flags: bool) -> RoundState:
         """With the response that the soft symbols show, unless it is known."""
         if state.tracked is None:
             return state
-        (symbols, covariance, _), decided = state.equalized, state.decided
-        leakage = self.carriers.leakage(decided.phases, symbols)
-        # Near the noise, only the equaliser's mean matches its covariance. Far above it, that mean
-        # follows the response's error, and only the decisions can correct it.
-        soft = symbols + decided.certainty**2 * (decided.mean - symbols) + leakage
-        received = state.sampled.band
+        soft, leakage = self.symbols.soft(state.decided, state.equalized.mean)
+        received, covariance = state.sampled.band, state.equalized.covariance
         tracked = self.tracker.from_symbols(
             state.tracked, received, state.whitener(), soft, covariance, **flags
         )
@@ -244,7 +231,7 @@ class Rounds(Propagation[Given, RoundState]):
     def _equalizer(self, given: Given, state: RoundState) -> Equalizer:
         tracked, feedback = state.tracked, None
         if tracked is not None:
-            feedback = tracked.feedback[:, None, None] * state.equalized.mean
+            feedback = self.tracker.feedback(tracked) * state.equalized.mean
         response = self.response(given, tracked)
         return Equalizer(response, state.sampled.band, state.whitener(), feedback, state.leakage)
 

@@ -12,7 +12,7 @@ from torchbms.ep.messages import Message, along
 from torchbms.ep.noise_fit import input_variance
 from torchbms.ep.subspace_step import Gleaned, Sites, Subspace, refitted, subspace_step, white_step
 from torchbms.physics.adc import ADC, ROOT2
-from torchbms.priors.constellation import Constellation
+from torchbms.receiver.joint.deciding import Deciders
 from torchbms.receiver.joint.whitening import Whitener
 
 # Of the first guess of the SNR at one ADC. From a higher one, the first decisions are too sure.
@@ -31,7 +31,7 @@ class Given(NamedTuple):
         unit: The amplitude of that noise in the units of the samples, `[B]`.
         variance: That to expect of an entry of each user's response, `[B, U]`.
         amplitude: The stated one of one user on one subcarrier, `[B]`.
-        channel: A known response, `[B, K, S or 1, M, U]`.
+        channel: A known response, `[B, K, S or 1, M, lanes]`.
         offset: A known carrier offset of all users in subcarrier spacings, `[B]`.
     """
 
@@ -71,8 +71,9 @@ class Sampled(NamedTuple):
 class Sampler:
     """For one frame, and the ADC of so many chains."""
 
-    def __init__(self, symbols: Constellation, adc: ADC, num_chains: int) -> None:
+    def __init__(self, symbols: Deciders, adc: ADC, num_chains: int) -> None:
         self.frame, self.adc, self.load = symbols.frame, adc, symbols.load
+        self.lanes = symbols.lanes
         self.num_chains, self.mean_load = num_chains, self.load.sum(1).mean()
 
     def given(
@@ -94,8 +95,14 @@ class Sampler:
                 ROOT2 * (1 if amplitude is None else amplitude) / unit, channel
             )
             channel = channel.expand(-1, -1, -1, -1, self.frame.num_subcarriers)
-            channel = channel.permute(0, 4, 3, 1, 2).contiguous()
-            variance = power(channel).mean((1, 2, 3)) / 2
+            users = zip(
+                self.lanes.groups, self.lanes.by_group(channel.transpose(1, 2)), strict=True
+            )
+            parts = [
+                own[..., group.band].permute(0, 4, 3, 2, 1).contiguous() for group, own in users
+            ]
+            channel = self.lanes.joined(parts)
+            variance = self.lanes.by_user([power(part).mean((1, 2, 3)) / 2 for part in parts])
         return Given(windows, unit, variance, amplitude, channel, offset)
 
     def first(self, given: Given, added: Tensor | float = 0.0) -> tuple[Message, Sampled]:
@@ -140,7 +147,7 @@ class Sampler:
             samples = samples * self.carrier(-given.offset)
         whitener = Whitener.of(by_chain.sqrt(), 1 / by_symbol, directions, found.seen)
         noise = found.noise.maximum(1 / (_MOST_HIDDEN * (1 / by_symbol).mean(1, True) * by_chain))
-        bins, tones = self.frame.to_bins(samples), self.frame.num_subcarriers
+        bins, tones = self.lanes.to_bins(samples), self.lanes.num_subcarriers
         return Sampled(
             bins[..., :tones], bins[..., tones:], whitener, noise, found.likelihood, found.sites
         )

@@ -1,11 +1,15 @@
 """The test of fit for slots: what the last round shows that no slot of this frame should."""
 
+from itertools import repeat
+
 import torch
 from torch import Tensor
 
 from torchbms._tensors import power, untracked
-from torchbms.priors.constellation import Constellation, excess
+from torchbms.priors.constellation import Constellation, Decided, excess
+from torchbms.receiver.joint.deciding import Deciders
 from torchbms.receiver.joint.rounds import RoundState
+from torchbms.receiver.joint.tracking import Tracked
 
 # Limits that about one clean slot in 300 passes: on the squared misses of the data and the pilots,
 # and of the worst OFDM symbol, and on the share of a response outside its best quarter of delays.
@@ -16,10 +20,18 @@ _LEAST_TONES, _LEAST_CAPACITY = 12, 0.2
 
 
 @untracked()
-def slot_misfit(symbols: Constellation, state: RoundState) -> Tensor:
+def slot_misfit(symbols: Deciders, state: RoundState) -> Tensor:
     """The worst test of each slot over its limit, and at least 1: `[B]`."""
-    misses, used = state.decided.misses, symbols.data | symbols.pilot_places
-    misses = misses / (1 + state.sampled.hidden() / _SATURATION).view(-1, 1, 1, 1)
+    allowance = (1 + state.sampled.hidden() / _SATURATION).view(-1, 1, 1, 1)
+    groups = zip(symbols.parts, state.decided, state.tracked or repeat(None), strict=False)
+    tests = [test for group in groups for test in _tests(*group, allowance)]
+    return torch.stack(tests).amax(0).clamp(min=1)
+
+
+def _tests(
+    symbols: Constellation, decided: Decided, tracked: Tracked | None, allowance: Tensor
+) -> list[Tensor]:
+    misses, used = decided.misses / allowance, symbols.data | symbols.pilot_places
     tests = [
         excess(misses, places, (1, 2), _MARGIN).flatten(1).amax(1) / _MOST_MISS
         for places in (symbols.data, symbols.pilot_places)
@@ -27,11 +39,11 @@ def slot_misfit(symbols: Constellation, state: RoundState) -> Tensor:
     if symbols.frame.num_subcarriers >= _LEAST_TONES:
         worst = excess(misses, used, (1,), _MARGIN).amax(2).flatten(1)
         tests.append(worst.sort(1).values[:, (worst.shape[1] - 1) // 2] / _MOST_IN_ONE_SYMBOL)
-        if state.tracked is not None:
-            heard = symbols.capacity(state.decided.seen) > _LEAST_CAPACITY
-            spread = _spread(state.tracked.scatterers.terms[:, :, :, 0])
+        if tracked is not None:
+            heard = symbols.capacity(decided.seen) > _LEAST_CAPACITY
+            spread = _spread(tracked.scatterers.terms[:, :, :, 0])
             tests.append((spread * heard).amax(1) / _MOST_SPREAD)
-    return torch.stack(tests).amax(0).clamp(min=1)
+    return tests
 
 
 def _spread(response: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ class Tracked(NamedTuple):
 
 
 class Tracker:
-    """For one frame and array."""
+    """For one group of users, and one array."""
 
     def __init__(self, symbols: Constellation, rx: Array, prior: Prior, may_sync: bool) -> None:
         self.symbols, self.prior, self.may_sync = symbols, prior, may_sync
@@ -83,14 +83,14 @@ class Tracker:
 
     def pilot_misfit(self, samples: Tensor, whitener: Whitener, variance: Tensor) -> Tensor:
         """The factor `[B]` by which a plain fit of the pilots leaves more than the noise."""
-        response = self._plain(samples, whitener, variance)
+        response = self.plain(samples, whitener, variance)
         pilots = self.symbols.pilots[None]
         return weighted_residual(response, samples, pilots, self.pilot_places, whitener)[1]
 
     @untracked()
     def streams(self, samples: Tensor, whitener: Whitener, variance: Tensor) -> Interferers:
         """What the pilots' symbols hold beside them, before any spectrum has learned it."""
-        residual = samples - self._plain(samples, whitener, variance).apply(
+        residual = samples - self.plain(samples, whitener, variance).apply(
             self.symbols.pilots[None]
         )
         found = whitener.interferers(residual, self.pilot_places)
@@ -121,7 +121,7 @@ class Tracker:
         certainty = (data.energy / data.bound())[:, : correction.shape[3]]
         return Tracked(fitted, correction, 2 * fitted.error * certainty)
 
-    def _plain(self, samples: Tensor, whitener: Whitener, variance: Tensor) -> Expansion:
+    def plain(self, samples: Tensor, whitener: Whitener, variance: Tensor) -> Expansion:
         """From the pilots, with no spectrum learned and no offset."""
         known, phases = self.scattering.start(variance), self.symbols.carriers.none(variance)
         for _ in range(2):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils._pytree import tree_map_only
 
 from torchbms._tensors import phasor, power
 from torchbms.physics.frame import Frame
@@ -43,15 +44,7 @@ def on_cpu(frame: Frame) -> Frame:
     """The frame, or a copy of it there."""
     if frame.data.is_cpu:
         return frame
-    pilots, points = frame.pilots.detach().cpu(), frame.constellation
-    return Frame(
-        pilots,
-        frame.data.cpu(),
-        fft_size=frame.fft_size,
-        bits_per_symbol=frame.bits_per_symbol,
-        cyclic_prefix=frame.prefixes,
-        constellation=None if points is None else points.detach().cpu(),
-    )
+    return Frame(**tree_map_only(Tensor, Tensor.cpu, frame.arguments()))
 
 
 def centred_signs(samples: Tensor) -> Tensor:
