@@ -111,9 +111,8 @@ def test_slots_through_sionnas_modulator_and_time_channel():
     signs = tb.OneBitADC()(channel(sent, 1.0))
     prefix = grid.cyclic_prefix_length
     receiver = PUSCHReceiver(transmitter, ARRAY, fft_size=grid.fft_size, cyclic_prefix=prefix)
-    with pytest.raises(ValueError, match="tail is not needed"):
-        receiver(signs)
-    found, passed = receiver(signs[..., : grid.num_time_samples], 0.0)
+    assert signs.shape[-1] > grid.num_time_samples
+    found, passed = receiver(signs, 0.0)
     assert torch.equal(found[:, 0], bits)
     assert passed.all()
 
