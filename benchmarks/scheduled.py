@@ -19,7 +19,7 @@ from torchbms.receiver import Frame, Grant, JointReceiver, PUSCHReceiver, Uplink
 from torchbms.receiver.uplink import SCENARIOS
 
 SEED = 2028
-POINTS = {"joint": (-8, -6, -4, -2, 0), "separate": (-8, -4, 0, 4, 8)}
+POINTS = {"joint": (-8, -7, -6, -5, -4), "separate": (-8, -6, -4, -2, 0, 2)}
 
 
 def bits_per_bit(uplink: Uplink, snr_db: float, count: int, alone: bool = False) -> Tensor:
