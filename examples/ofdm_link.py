@@ -55,7 +55,7 @@ for _ in range(options.slots):
     sent, bits = transmitter(1)
     signs = adc(channel(sent, noise))
     linear = stock(signs / gain, (noise + distortion / gain**2).squeeze())
-    joint, passed = ours(signs[:, 0, :, : grid.num_time_samples])
+    joint, passed = ours(signs[:, 0])
     errors += torch.stack([(found != bits).any(-1).sum() for found in (linear, joint)])
 
 before, after = errors / (options.slots * USERS)

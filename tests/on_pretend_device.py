@@ -14,8 +14,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 import torchbms as tb
 from tests.own_parts import Beams, DeadZone, FewModes, Refine, Ring
 from tests.pretend_device import DEVICE, Pretending
-from tests.receiver import slots
-from tests.receiver.test_allocations import mixed, sent_over
+from tests.receiver import slots, test_allocations
 from tests.solvers.kinds import ALL, DIFFERENTIABLE
 from tests.support import randn, rng
 from torchbms.receiver import ExactDetector, JointReceiver, LinearDetector, Receiver
@@ -198,8 +197,8 @@ def test_the_joint_receiver(case):
 
 
 def test_users_with_elements_of_their_own():
-    frame = mixed()
-    signs = sent_over(frame, 4, 0.0, 1)[2]
+    frame = test_allocations.mixed()
+    signs = test_allocations.sent_over(frame, 4, 0.0, 1)[2]
     agree(JointReceiver(frame, 4, num_rounds=4), signs, result="llrs")
     receiver = JointReceiver(frame, 4, num_rounds=2, fixed_depth=True).to(DEVICE)
     signs, before = signs.to(DEVICE), Pretending.reads

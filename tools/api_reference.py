@@ -63,10 +63,11 @@ MEMBERS = {
     "Receiver": ("forward", "beams", "send"),
     "ExactDetector": ("forward",),
     "LinearDetector": ("forward",),
-    "Frame": ("from_sionna", "pilots", "grid", "observe"),
+    "Frame": ("from_sionna", "pilots", "grid", "observe", "bit_mask"),
+    "PUSCHSchedule": ("frame", "encode", "slot_number"),
     "JointReceiver": ("forward",),
     "PUSCHReceiver": ("forward", "detect", "decode"),
-    "Uplink": ("frame", "array", "adc", "transmitter", "draw", "observe"),
+    "Uplink": ("frame", "array", "adc", "schedule", "transmitter", "draw", "observe"),
     "JointReceiverModule": ("prior",),
 }
 
