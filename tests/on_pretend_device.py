@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchbms as tb
 from tests.own_parts import Beams, DeadZone, FewModes, Refine, Ring
+from tests.physics import test_front_ends
 from tests.pretend_device import DEVICE, Pretending
 from tests.receiver import slots, test_allocations
 from tests.solvers.kinds import ALL, DIFFERENTIABLE
@@ -21,6 +22,7 @@ from torchbms.receiver import ExactDetector, JointReceiver, LinearDetector, Rece
 
 FRONT_ENDS = {
     "line": tb.FrontEnd(rx=8, tx=4, pilot_length=12),
+    "beams": tb.FrontEnd(rx=8, tx=2, pilot_length=6, beams=6),
     "wideband": tb.FrontEnd(rx=(2, 2), tx=2, num_taps=3, pilots="random", bits=2, polarizations=2),
 }
 
@@ -53,6 +55,13 @@ def agree(module, *inputs, result=None, call=None):
 def captures(operator, adc=None, count=2, **options):
     channel = operator.channel(tb.random_paths(operator, 2, count, generator=rng(3))).detach()
     return tb.observe(operator, channel, 12.0, adc=adc, generator=rng(), **options).detach()
+
+
+@pytest.mark.parametrize("name", ["GridlessBMS", "NeuralBMS"])
+def test_a_ring_with_phase_shifters_and_mixed_adcs(name):
+    capture = test_front_ends.all_three()
+    operator = capture.operator.with_combiner(tb.PhaseShifters(capture.operator.combiner))
+    agree(ALL[name](operator, 2, adc=capture.adc), capture.signs, 12.0, result="channel")
 
 
 def test_a_constellation_of_ones_own():

@@ -24,6 +24,7 @@ MEMBERS = {
         "channel",
         "grid_channel",
         "with_grid",
+        "with_combiner",
         "pilots",
         "taps",
         "frequency_response",

@@ -22,11 +22,13 @@ from torchbms.metrics.rate import achievable_rate
 from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.arrays import ULA, UPA
+from torchbms.physics.combiner import PhaseShifters, random_beams
 from torchbms.physics.expectation import expected_loss
 from torchbms.physics.few_bit import FewBitADC, IdealADC, UniformADC
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.geometry import Array
 from torchbms.physics.measurement import Measurement
+from torchbms.physics.mixed_adc import MixedADC
 from torchbms.physics.operator import MIMOOperator, Paths, WidebandPaths
 from torchbms.physics.pilots import (
     LearnablePilots,
@@ -35,6 +37,7 @@ from torchbms.physics.pilots import (
     random_pilots,
     zadoff_chu_pilots,
 )
+from torchbms.physics.position_array import PositionArray
 from torchbms.physics.simulation import normalize, observe
 from torchbms.physics.users import Users
 from torchbms.priors.plug_and_play import PlugAndPlay
@@ -73,10 +76,13 @@ __all__ = [
     "MIMOOperator",
     "Measurement",
     "MisfitWarning",
+    "MixedADC",
     "NeuralBMS",
     "OneBitADC",
     "Paths",
+    "PhaseShifters",
     "PlugAndPlay",
+    "PositionArray",
     "Prior",
     "UniformADC",
     "Unrolled",
@@ -98,6 +104,7 @@ __all__ = [
     "normalize",
     "observe",
     "ofdm_pilots",
+    "random_beams",
     "random_channels",
     "random_paths",
     "random_pilots",

@@ -262,7 +262,7 @@ def test_our_own_captures_come_back_whole(tmp_path, system, make_adc, suffix):
         ({"pilots": S[:, :5].repeat(2, 0)[:7]}, r"\[T, N\], give --transpose-pilots"),
         ({"snr_db": [1, 2]}, "one real number or 3"),
         ({"snr_db": 1000}, "not an SNR"),
-        ({"capture_version": 4}, "upgrade"),
+        ({"capture_version": 5}, "upgrade"),
         ({"rx_shape": [3, 3]}, "9 antennas"),
         ({"thresholds": S[0, :4], "adc_edges": [0.0]}, "different ADCs"),
     ],

@@ -79,7 +79,9 @@ class BGGAMP(Baseline):
         self.num_paths, self.em = self._checked_num_paths(num_paths), em
         if damping is None:
             damping = 0.5 * math.sqrt(
-                operator.num_rx * operator.num_columns / math.prod(operator.grid)
+                min(operator.num_rx, operator.num_chains)
+                * operator.num_columns
+                / math.prod(operator.grid)
             )
         self.damping = 1.0 if damping == 1 else _checks.positive("damping", damping, below=1)
         self.max_iterations = _checks.count("max_iterations", max_iterations)
@@ -135,8 +137,8 @@ class BGGAMP(Baseline):
         x_average = old.x_average + damping * (old.x - old.x_average)
 
         # Input side: each cell sees its value in Gaussian noise.
-        energy = posterior.sensing.atom_energy
-        energy = (energy + 1e-6 * energy.mean()).repeat(self.operator.grid[0])
+        energy = posterior.sensing.cell_energy()
+        energy = (energy + 1e-6 * energy.mean()).expand(self.operator.grid).flatten()
         variance = 1 / (posterior.amplitude[:, None] ** 2 * precision * energy)
         seen = x_average + variance * posterior.back_project(score)
         shrink = old.gain_variance / (old.gain_variance + variance)
@@ -167,5 +169,6 @@ class BGGAMP(Baseline):
 def _signal_variance(posterior: Posterior, x_variance: Tensor) -> Tensor:
     """The mean variance of a signal component, given that of each cell."""
     operator = posterior.sensing.operator
-    total = x_variance.unflatten(1, operator.grid).sum(1) @ posterior.sensing.atom_energy
+    by_arrival = x_variance.unflatten(1, operator.grid) * posterior.sensing.arrival_gain[:, None]
+    total = by_arrival.sum(1) @ posterior.sensing.atom_energy
     return (posterior.amplitude**2 * total / (operator.num_samples))[:, None]

@@ -1,10 +1,13 @@
 """Bussgang LMMSE, the linear baseline."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchbms import _checks
 from torchbms.physics.adc import ADC, ROOT2
+from torchbms.physics.combining import Combining
 from torchbms.physics.operator import MIMOOperator
 from torchbms.solvers.base import Baseline, Solver
 from torchbms.solvers.posterior import Posterior
@@ -18,7 +21,8 @@ class BussgangLMMSE(Baseline):
     """The linear estimator of least mean square error for channels with uncorrelated entries.
 
     It uses no sparsity and finds no paths. The covariance of plain one-bit samples is exact, by
-    the arcsine law; for other ADCs, and past 4,096 pilots, the distortion is taken to be white.
+    the arcsine law; for other ADCs, behind a combiner and past 4,096 pilots, the distortion is
+    taken to be white.
 
     Args:
         operator: The arrays and pilots.
@@ -41,10 +45,10 @@ class BussgangLMMSE(Baseline):
     def _extra_entries(self) -> int:
         """Some covariances, for each antenna if they differ."""
         operator = self.operator
-        powers = operator.rx.element_power(operator.pilots)
+        powers = operator.chains.element_power(operator.pilots)
         alike = self.adc.bussgang(powers[:, None]).offset.numel() == 1
         size = operator.length * (operator.num_columns if self._long_pilots() else operator.length)
-        return 8 * size * (1 if alike else operator.num_rx)
+        return 8 * size * (1 if alike or operator.combiner is not None else operator.num_rx)
 
     def _long_pilots(self) -> bool:
         return self.operator.length > _MOST_EXACT_PILOTS
@@ -53,6 +57,24 @@ class BussgangLMMSE(Baseline):
         return self._solve
 
     def _solve(self, posterior: Posterior) -> Estimate:
+        measurement, ones = posterior.sensing.measurement, torch.ones_like(posterior.amplitude)
+        if isinstance(measurement, Combining):
+            channel = self._through_beams(posterior, measurement)
+        else:
+            channel = self._by_antenna(posterior)
+        return without_paths(self.operator, channel, iterations=ones.long(), converged=ones.bool())
+
+    def _through_beams(self, posterior: Posterior, measurement: Combining) -> Tensor:
+        """The beams mix the antennas, so all samples get one level of noise."""
+        snr, amplitude = posterior.input_snr(self.num_paths), posterior.amplitude / ROOT2
+        offset, gain, distortion = self.adc.bussgang(1 + snr[:, None, None])
+        samples = self.adc.samples(posterior.readings).to(measurement.like) - offset
+        weight = gain / (gain**2 + distortion)
+        variance = self.num_paths * self.prior_variance / math.prod(measurement.channel_shape)
+        matched = measurement.adjoint(samples * weight) * (variance * amplitude)[:, None, None]
+        return measurement.lmmse(matched, variance * amplitude**2 * (weight * gain).mean((1, 2)))
+
+    def _by_antenna(self, posterior: Posterior) -> Tensor:
         operator, pilots = self.operator, posterior.sensing.spreading.matrix()
         amplitude = (posterior.amplitude / ROOT2)[:, None, None, None]
         # Each antenna is its own problem; they share one matrix unless the hardware differs.
@@ -61,9 +83,7 @@ class BussgangLMMSE(Baseline):
         cross = amplitude * row_power[:, None, None] * column_power * pilots.conj()
         samples = self.adc.samples(posterior.readings).to(pilots.dtype)
         solve = self._with_white_distortion if self._long_pilots() else self._with_covariance
-        channel = solve(amplitude * pilots, cross, samples).mT.flatten(1, 2)
-        ones = torch.ones_like(posterior.amplitude, dtype=torch.long)
-        return without_paths(operator, channel, iterations=ones, converged=ones.bool())
+        return solve(amplitude * pilots, cross, samples).mT.flatten(1, 2)
 
     def _with_covariance(self, sent: Tensor, cross: Tensor, samples: Tensor) -> Tensor:
         """By a T×T system, from √ρ S and the covariance of the channel with the input."""

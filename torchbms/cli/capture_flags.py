@@ -17,6 +17,7 @@ from torchbms.files.capture import Capture, read_capture
 from torchbms.files.stored_hardware import (
     WIDEBAND_ARRAYS,
     read_calibration,
+    read_matrix,
     stated_size,
     wideband_arrays,
 )
@@ -47,6 +48,8 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     )
     add("--pilot-length", type=whole, help="T of named pilots, to cut a SigMF recording by")
     add("--calibration", type=Path, metavar="FILE", help="complex gain of each antenna")
+    add("--combiner", type=Path, metavar="FILE", help="W [antennas, beams], if rows are beams")
+    add("--positions", type=Path, metavar="FILE", help="of the antennas, [M, 2 or 3] wavelengths")
     add("--noise-power", type=float, help="of an unquantised sample (default: from the data)")
     add(
         "--quantize",
@@ -103,6 +106,8 @@ def _hardware(options: argparse.Namespace) -> dict[str, Tensor]:
         narrowband["input_power"] = 1.0
     plain = argparse.Namespace(**narrowband)
     hardware = wideband_arrays(options) | receive_hardware(plain)
+    if options.combiner is not None:
+        hardware["combiner"] = read_matrix(options.combiner, "combiner", "w")
     if options.tx is not None:
         hardware["tx_shape"] = torch.tensor(options.tx).flatten()
     if options.spacing is not None:
@@ -115,7 +120,7 @@ def _hardware(options: argparse.Namespace) -> dict[str, Tensor]:
 
 
 def receive_hardware(options: argparse.Namespace) -> dict[str, Tensor]:
-    """The variables of a capture that --rx, --spacing, --calibration and the ADC's flags set."""
+    """The variables of a capture that the flags of the receive array and of the ADC set."""
     described, hardware = front_end(options), {}
     if options.rx is not None:
         hardware["rx_shape"] = torch.tensor(options.rx).flatten()
@@ -123,6 +128,8 @@ def receive_hardware(options: argparse.Namespace) -> dict[str, Tensor]:
         hardware["rx_spacing"] = torch.tensor(options.spacing, dtype=torch.float64)
     if options.polarizations is not None:
         hardware["rx_polarizations"] = torch.tensor(described.polarizations_by_end()[0])
+    if options.positions is not None:
+        hardware["rx_positions"] = read_matrix(options.positions, "rx_positions", "positions")
     if options.calibration is not None:
         hardware |= read_calibration(options.calibration)
     if options.bits is not None or options.edges is not None:

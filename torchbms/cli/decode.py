@@ -77,6 +77,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rx", type=array_size, metavar="SIZE", help="antennas: 64, or 8x8 for a planar array")
     add("--spacing", type=float, help="element spacing in wavelengths (default 0.5)")
     add_polarizations(group, one_end=True)
+    add("--positions", type=Path, metavar="FILE", help="of the antennas, [M, 2 or 3] wavelengths")
     add("--calibration", type=Path, metavar="FILE", help="complex gain of each antenna")
     add("--bits", type=whole, help="ADC resolution, 1 (default) to 8, or 0 for no quantisation")
     add("--edges", type=float, nargs="+", help="ADC cell edges in noise units, in place of --bits")
@@ -90,7 +91,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 @torch.no_grad()
 def run(options: argparse.Namespace) -> None:
-    inputs = [options.file, options.frame, options.pusch, options.calibration]
+    inputs = [options.file, options.frame, options.pusch, options.calibration, options.positions]
     check_output(options.out, ARRAY_SUFFIXES, inputs)
     figure, source = plot_path(options, inputs), SlotInput(options)
     frame, count, decode = source.file.frame, len(source.slots), _decoder(source, options)

@@ -60,6 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     inputs = [options.file, options.pilot_source, options.method, options.calibration]
+    inputs += [options.combiner, options.positions]
     check_output(options.out, ARRAY_SUFFIXES, inputs)
     figure = plot_path(options, inputs)
     if figure is None and options.plot_capture is not None:
@@ -68,7 +69,7 @@ def run(options: argparse.Namespace) -> None:
     shown = _checks.count(
         "--plot-capture", options.plot_capture or 0, len(capture.signs) - 1, least=0
     )
-    count, num_rx, _ = capture.signs.shape
+    count, num_rx = len(capture.signs), capture.operator.num_rx
     num_tx, num_taps = capture.operator.num_tx, capture.operator.num_taps
     shape = (count, num_rx, num_tx * max(num_taps, 0 if frequencies is None else len(frequencies)))
     item_bytes = 16 if options.double else 8

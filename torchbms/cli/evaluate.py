@@ -10,15 +10,16 @@ import torch
 from torchbms._batching import concatenate
 from torchbms._text import print_table
 from torchbms.cli.options import add_device, add_options, add_simulation, simulation, whole
-from torchbms.files.checkpoint import learned_pilots, load_pretrained
+from torchbms.files.checkpoint import learned_combiner, learned_pilots, load_pretrained
 from torchbms.metrics.accuracy import nmse
+from torchbms.physics.arrays import UPA
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.simulation import USUAL_PATHS
 from torchbms.physics.users import Users
 from torchbms.solvers.base import Estimator
 
 _PILOT_FLAGS = ("pilots", "pilot_length", "num_taps", "rolloff", "symbol_length", "guard")
-_ARRAY_FLAGS = ("rx", "tx", "users", "spacing", "calibration_error")
+_ARRAY_FLAGS = ("rx", "tx", "users", "spacing", "calibration_error", "beams")
 _ADC_FLAGS = ("bits", "edges", "dither", "input_power")
 
 
@@ -57,8 +58,9 @@ def run(options: argparse.Namespace) -> None:
     is_resized = (described.num_rx, described.num_tx) != (operator.num_rx, operator.num_tx)
     if is_resized or flagged & {*_ARRAY_FLAGS, *_PILOT_FLAGS}:
         operator = described
-        if learned_pilots(options.checkpoint) is not None:
-            warnings.warn("the checkpoint is scored without its learned pilots", stacklevel=1)
+        for part, learned in (("pilots", learned_pilots), ("combiner", learned_combiner)):
+            if learned(options.checkpoint) is not None:
+                warnings.warn(f"the checkpoint is scored without its learned {part}", stacklevel=1)
     print(f"{type(own).__name__} on {count} channels: {operator.describe()}")
 
     rows: dict[str, list[float]] = {}
@@ -99,7 +101,7 @@ def _described(estimator: Estimator) -> FrontEnd:
     """The arrays and taps of a checkpoint, as the defaults of the flags."""
     operator = estimator.operator
     rx, tx = (
-        end.shape[0] if len(end.shape) == 1 else (end.shape[0], end.shape[1])
+        (end.shape[0], end.shape[1]) if isinstance(end, UPA) else end.size // end.polarizations
         for end in (operator.rx, operator.tx)
     )
     front_end = FrontEnd(
@@ -108,6 +110,7 @@ def _described(estimator: Estimator) -> FrontEnd:
         num_taps=operator.num_taps,
         rolloff=operator.rolloff,
         polarizations=(operator.rx.polarizations, operator.tx.polarizations),
+        beams=None if operator.combiner is None else operator.num_chains,
     )
     if isinstance(operator.tx, Users):
         return dataclasses.replace(front_end, users=operator.num_tx)

@@ -123,6 +123,7 @@ def add_simulation(parser: argparse.ArgumentParser, snr_db: Sequence[float] | No
     add = add_hardware(parser).add_argument
     add("--pilots", type=str.lower, choices=PILOT_KINDS, help="kind of pilots (default zadoff-chu)")
     add("--pilot-length", type=whole, help="T (default 5/4 of transmit antennas times taps)")
+    add("--beams", type=whole, metavar="R", help="receive through so many random analogue beams")
     add("--dither", type=float, help="RMS of known one-bit thresholds over the RMS input")
     add("--calibration-error", type=float, help="RMS deviation of the known element gains from 1")
     add = parser.add_argument_group("channels (simulated 64x64 by default)").add_argument

@@ -38,7 +38,8 @@ def run(options: argparse.Namespace) -> None:
     num_paths = USUAL_PATHS if options.num_paths is None else options.num_paths
     front_end, file, stored = simulation(options)
     operator, generator = front_end.operator(), seeded(options.seed, "simulate")
-    num_rx, columns, length = operator.num_rx, operator.num_columns, operator.length
+    num_rx, columns = max(operator.num_rx, operator.num_chains), operator.num_columns
+    length = operator.length
     channel = None if file is None else file.matrices(operator, stored=stored)
     available = None if channel is None else len(channel)
     count = (available or 100) if options.num_channels is None else options.num_channels
@@ -63,11 +64,11 @@ def run(options: argparse.Namespace) -> None:
     elif file is not None:
         channel, mean_energy = channel[:count], energy(channel[:count]).mean().item()
         print(
-            f"Read {available} channels of {num_rx}x{operator.num_tx}; "
+            f"Read {available} channels of {operator.num_rx}x{operator.num_tx}; "
             f"--normalize {file.normalize} gives a mean |H|^2 of {mean_energy:.3g}"
         )
     adc = front_end.adc(snr_db, mean_energy)
-    signs = channel.new_empty(count, num_rx, length)
+    signs = channel.new_empty(count, *operator.sample_shape)
     for piece in (slice(start, start + 64) for start in range(0, count, 64)):
         signs[piece] = observe(operator, channel[piece], snr_db, adc=adc, generator=generator)
     levels = torch.full((count,), snr_db, dtype=torch.float64)
@@ -75,4 +76,4 @@ def run(options: argparse.Namespace) -> None:
         options.out,
         Capture(signs=signs, operator=operator, adc=adc, snr_db=levels, channel=channel),
     )
-    print(f"Wrote {count} captures of {num_rx}x{length} at {snr_db:g} dB to {options.out}")
+    print(f"Wrote {count} captures of {signs.shape[1]}x{length} at {snr_db:g} dB to {options.out}")

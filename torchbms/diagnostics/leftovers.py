@@ -152,8 +152,9 @@ def _ends(operator: MIMOOperator) -> tuple[Tensor, Tensor]:
             total = total[..., None] + min(1, size / _LONG_AXIS) * (-to_the_end).exp()
         return total.flatten().repeat(array.polarizations)
 
-    of_rx, of_slots = nearness(operator.rx), nearness(operator.tx) @ sent / sent.sum(0)
-    return of_rx - of_rx.min(), of_slots - of_slots.min()
+    of_rx, of_slots = nearness(operator.chains), nearness(operator.tx) @ sent / sent.sum(0)
+    # Each beam may have paths of its own, and with them more of the cavity's error.
+    return of_rx - of_rx.min() + (operator.combiner is not None), of_slots - of_slots.min()
 
 
 def _coherence(outside: Tensor, seen: Tensor, spare: Tensor) -> _Test:

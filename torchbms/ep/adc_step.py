@@ -22,6 +22,10 @@ _MOST_GUESSED = 0.9  # of the power; a guess may come from the very same samples
 class Observed(Protocol):
     """Samples together with their ADC."""
 
+    @property
+    def adc(self) -> ADC:
+        """That ADC."""
+
     def likelihood(self, signal: Tensor, noise: Tensor | None = None) -> Likelihood:
         """The log-likelihood `[B]` of a complex signal, its score, and its curvature `[..., 2]`.
 
@@ -45,6 +49,10 @@ class InUnits(NamedTuple):
     observed: Observed
     unit: Tensor
 
+    @property
+    def adc(self) -> ADC:
+        return self.observed.adc
+
     def likelihood(self, signal: Tensor, noise: Tensor | None = None) -> Likelihood:
         unit = along(self.unit, signal)
         spread = unit[..., None] if noise is None else unit[..., None] * noise
@@ -54,7 +62,7 @@ class InUnits(NamedTuple):
 
 def pseudo_samples(observed: Observed, cavity: Message) -> Message:
     """Unquantised samples in Gaussian noise that say what the real ones add to the cavity."""
-    return pseudo_samples_of(cavity_likelihood(observed, cavity), cavity)
+    return pseudo_samples_of(_white_likelihood(observed, cavity), cavity)
 
 
 def pseudo_samples_of(terms: Likelihood, cavity: Message) -> Message:
@@ -93,10 +101,17 @@ def saturation(observed: Observed, cavity: Message) -> Tensor:
     It is 0 where all samples weigh alike, so that pseudo-samples in white noise are exact, and near
     1 where only zero crossings count. Beams that sweep past a line of sight saturate a few slots.
     """
-    weights = cavity_likelihood(observed, cavity).curvature.flatten(1)
+    weights = _white_likelihood(observed, cavity).curvature.flatten(1)
     squares = as_real(cavity.mean).square().flatten(1)
     along_signal, evenly = torch.linalg.vecdot(weights, squares), weights.mean(1) * squares.sum(1)
     return (1 - (along_signal + 1e-12) / (evenly + 1e-12)).clamp(min=0)
+
+
+def _white_likelihood(observed: Observed, cavity: Message) -> Likelihood:
+    value, score, curvature = terms = cavity_likelihood(observed, cavity)
+    if (weights := observed.adc.white_weights(curvature)) is None:
+        return terms
+    return Likelihood(value, score * weights, curvature * weights[..., None])
 
 
 def _total_variance(terms: Likelihood, cavity: Message) -> Tensor:

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from torchbms._linalg import factorize, invert
-from torchbms._tensors import mean_power, probes
+from torchbms._tensors import mean_power, power, probes
 from torchbms.ep.messages import Denoised, Message
+from torchbms.physics.combining import Combining
 from torchbms.physics.measurement import Measurement
+from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Spreading
 
 ORTHOGONAL = 1e-4  # the most `orthogonality_error` of pilots that count as such
@@ -127,3 +129,41 @@ class PilotStep(LinearStep):
         inverse = invert(factorize(self.identity + ratio[:, None, None] * self.gram))
         kept, gain = inverse.diagonal(0, 1, 2).real, (inverse * self.gram.mT).real.sum(2)
         return Filtered(x @ inverse, kept.mean(1), gain.mean(1))
+
+
+class CombinedStep(LinearStep):
+    """The same, exactly, for pilots behind a combiner.
+
+    Beams may favour some directions, where a step by the mean gain of all would overshoot. So the
+    step to the unknowns takes the gain that a path has on average over the power that is received.
+    """
+
+    measurement: Combining
+
+    def __init__(self, measurement: Combining, operator: MIMOOperator) -> None:
+        self.measurement, self.energy = measurement, measurement.column_energy()
+        self.spectrum, grid = measurement.spectrum() / self.energy, operator.rx_grid
+        heard = operator.chains.cell_energy(grid, measurement.like)
+        in_modes = power(operator.rx.analyze(measurement.receive_modes().mT, grid, -1))
+        self.weights = in_modes @ heard / (heard * operator.rx.cell_energy(grid, heard)).sum()
+
+    def to_unknowns(self, matched: Message, extrinsic: Message) -> Message:
+        ratio = self._limited(extrinsic.variance / matched.variance, _MOST_RATIO)
+        passed = 1 / (1 + ratio[:, None, None] * self.spectrum)
+        gain = (passed * self.spectrum).mean(2) @ self.weights
+        kept = passed.mean(2) @ self.weights + (1 - self.weights.sum()).clamp(min=0)
+        mean = extrinsic.mean + self._innovation(matched, extrinsic).values / gain[:, None, None]
+        return Message(mean, matched.variance * kept / gain)
+
+    def _filtered(self, x: Tensor, ratio: Tensor) -> Filtered:
+        passed, count = 1 / (1 + ratio[:, None, None] * self.spectrum), x[0].numel()
+        kept = (passed.sum((1, 2)) + (count - self.spectrum.numel())) / count
+        values = self.measurement.lmmse(x, ratio / self.energy)
+        return Filtered(values, kept, (passed * self.spectrum).sum((1, 2)) / count)
+
+
+def linear_step(operator: MIMOOperator, may_sync: bool) -> LinearStep:
+    """The exact one for its current pilots and combiner."""
+    if isinstance(measurement := operator.measurement(), Combining):
+        return CombinedStep(measurement, operator)
+    return PilotStep(measurement, may_sync)

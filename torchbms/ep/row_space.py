@@ -1,4 +1,4 @@
-"""What the pilots can show of a channel, and which samples they can have sent."""
+"""What pilots and beams can show of a channel, and which samples the pilots can have sent."""
 
 import torch
 from torch import Tensor
@@ -21,12 +21,11 @@ class RowSpace:
         self.rank = torch.full_like(self.row_energy, self.spreading.num_columns)
         if not self.spreading.is_orthogonal(1e-5):
             self.spreading = operator.spreading(self.spreading.pilots.to(torch.complex128))
-            gram = self.spreading.gram() / self.row_energy
-            ridge = _FAINTEST * torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-            self._inverse = invert(factorize((gram + ridge)[None]))[0]
-            self.rank = self.rank - self.unlit().sum()
+            self._inverse = _with_ridge(self.spreading.gram() / self.row_energy)
+            self.rank = self.rank - self._unsent_shares().sum()
         #: The share of the samples' dimensions that lie outside.
         self.spare = (1 - self.rank / self.spreading.length).clamp(min=0)
+        self._unheard = None if (combiner := operator.combiner) is None else _unheard(combiner)
         self._complement, count = None, self.spreading.num_columns
         if self.is_orthogonal and count < self.spreading.length <= min(2 * count, _LONGEST_BASIS):
             basis = torch.linalg.qr(self.spreading.matrix().mH.to(torch.complex128), "complete").Q
@@ -34,8 +33,13 @@ class RowSpace:
 
     @property
     def is_orthogonal(self) -> bool:
-        """Then the pilots show all of the channel, and all equally well."""
+        """Then the pilots show all of each row, and all equally well."""
         return self._inverse is None
+
+    @property
+    def may_hide(self) -> bool:
+        """Whether any part of a channel can be `hidden`."""
+        return not self.is_orthogonal or self._unheard is not None
 
     def inside(self, samples: Tensor) -> Tensor:
         """The energy of `[..., M, T]` that lies in it, `[...]`."""
@@ -60,15 +64,44 @@ class RowSpace:
 
     def hidden(self, channel: Tensor) -> Tensor:
         """The part of `[..., M, C]` that leaves no trace in the samples."""
+        unsent = self.unsent(channel)
+        return unsent if self._unheard is None else unsent + self.unheard(channel - unsent)
+
+    def unsent(self, rows: Tensor) -> Tensor:
+        """The part of rows `[..., C]` that the pilots do not light."""
         if self._inverse is None:
-            return torch.zeros_like(channel)
-        return (_FAINTEST * (channel.to(torch.complex128) @ self._inverse)).to(channel)
+            return torch.zeros_like(rows)
+        return (_FAINTEST * (rows.to(torch.complex128) @ self._inverse)).to(rows)
+
+    def unheard(self, columns: Tensor) -> Tensor:
+        """The part of columns `[..., M, K]` that no beam receives."""
+        if self._unheard is None:
+            return torch.zeros_like(columns)
+        return self._unheard.to(columns) @ columns
 
     def unlit(self) -> Tensor:
         """The share of each column's power that is `hidden` on average, `[C]`."""
+        unsent = self._unsent_shares()
+        if self._unheard is None:
+            return unsent
+        return unsent + (1 - unsent) * self._unheard.diagonal().real.mean().to(unsent)
+
+    def _unsent_shares(self) -> Tensor:
         if self._inverse is None:
             return self.rank.new_zeros(self.spreading.num_columns)
         return _FAINTEST * self._inverse.diagonal().real.to(self.rank)
 
     def _despread(self, samples: Tensor) -> Tensor:
         return self.spreading.adjoint(samples.to(self.spreading.pilots.dtype))
+
+
+def _unheard(combiner: Tensor) -> Tensor:
+    """The projection `[M, M]` on what is orthogonal to all beams."""
+    combiner = combiner.to(torch.complex128)
+    return _FAINTEST * _with_ridge(combiner @ combiner.mH * (len(combiner) / energy(combiner)))
+
+
+def _with_ridge(gram: Tensor) -> Tensor:
+    """The inverse of one with a mean diagonal of 1."""
+    ridge = _FAINTEST * torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    return invert(factorize((gram + ridge)[None]))[0]

@@ -52,7 +52,7 @@ def plot_capture(
         )
         antennas.legend(frameon=False)
     antennas.set(
-        xlabel="Receive antenna",
+        xlabel="Receive antenna" if operator.combiner is None else "Beam",
         ylabel="Correlation of samples and fit",
         ylim=(min(0, float(fit.min())) - 0.05, 1),
     )

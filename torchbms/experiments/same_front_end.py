@@ -49,6 +49,10 @@ def _other_part(method: nn.Module, point: Point) -> str:
             return "other taps"
         if not (_steers_alike(own.rx, swept.rx) and _steers_alike(own.tx, swept.tx)):
             return "another array or calibration"
+        if (own.combiner is None) != (swept.combiner is None) or not _steers_alike(
+            own.chains, swept.chains
+        ):
+            return "another combiner"
     if adc is not None:
         inputs = gaussian((32, *swept.sample_shape), swept.like, seeded(0, "inputs"))
         inputs = inputs * torch.logspace(-1, 3, len(inputs))[:, None, None]

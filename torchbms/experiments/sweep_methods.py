@@ -11,12 +11,12 @@ from torch import Tensor, nn
 
 from torchbms.experiments.scores import BOUND, PERFECT
 from torchbms.experiments.study import Point, Study
-from torchbms.files.checkpoint import learned_adc, learned_pilots
+from torchbms.files.checkpoint import learned_adc, learned_combiner, learned_pilots
 from torchbms.methods import Factory, Method, parse_method
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.solvers.base import Estimator
-from torchbms.solvers.held_hardware import hardware_of, learns
+from torchbms.solvers.held_hardware import hardware_of, learns, learns_combiner
 
 
 def resolve(
@@ -70,8 +70,8 @@ def check_grids(chosen: dict[str, Method], study: Study) -> None:
 
 
 def with_own_front_end(point: Point, method: Method, study: Study) -> Point:
-    """The point with the pilots and the ADC that a checkpoint or a module has learned."""
-    pilots, adc = _learned(method)
+    """The point with whatever of the front end a checkpoint or a module has learned."""
+    pilots, combiner, adc = _learned(method)
     operator = point.operator
     if pilots is not None:
         if pilots.shape != operator.pilots.shape or study.axis in ("pilot_length", "num_taps"):
@@ -82,6 +82,12 @@ def with_own_front_end(point: Point, method: Method, study: Study) -> Point:
         else:
             warnings.warn(f"{method.label} is scored with its own learned pilots", stacklevel=2)
             point = point._replace(operator=operator.with_pilots(pilots.to(operator.pilots)))
+    if combiner is not None:
+        if combiner.shape != (operator.num_rx, operator.num_chains):
+            warnings.warn(f"{method.label} is scored without its learned combiner", stacklevel=2)
+        else:
+            warnings.warn(f"{method.label} is scored with its own learned combiner", stacklevel=2)
+            point = point._replace(operator=point.operator.with_combiner(combiner))
     if adc is not None:
         try:
             adc.check_shape(*operator.sample_shape)
@@ -93,15 +99,17 @@ def with_own_front_end(point: Point, method: Method, study: Study) -> Point:
     return point
 
 
-def _learned(method: Method) -> tuple[Tensor | None, ADC | None]:
-    if method.checkpoint is not None:
-        return learned_pilots(method.checkpoint), learned_adc(method.checkpoint)
+def _learned(method: Method) -> tuple[Tensor | None, Tensor | None, ADC | None]:
+    if (path := method.checkpoint) is not None:
+        return learned_pilots(path), learned_combiner(path), learned_adc(path)
     if getattr(method.factory, "func", None) is not _as_built:
-        return None, None
+        return None, None, None
     operator, adc = hardware_of(method.factory.args[0])  # type: ignore[attr-defined]
-    has_pilots = isinstance(operator, MIMOOperator) and learns(operator)
-    pilots = operator.like.detach().cpu() if operator and has_pilots else None
-    return pilots, copy.deepcopy(adc).cpu() if adc and learns(adc) else None
+    pilots = combiner = None
+    if isinstance(operator, MIMOOperator):
+        pilots = operator.pilots.detach().cpu() if learns(operator.source) else None
+        combiner = operator.beams().detach().cpu() if learns_combiner(operator) else None
+    return pilots, combiner, copy.deepcopy(adc).cpu() if adc and learns(adc) else None
 
 
 def _takes_samples(function: Callable[..., Any]) -> bool:

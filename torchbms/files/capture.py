@@ -21,6 +21,7 @@ from torchbms.files.stored_hardware import (
     OPTIONAL_ARRAYS,
     describe_hardware,
     format_version,
+    least_version,
     restore_adc,
     restore_operator,
     stated_size,
@@ -33,7 +34,7 @@ from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.pilots import PILOT_KINDS, named_pilots
 
-CAPTURE_VERSION = 3
+CAPTURE_VERSION = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +68,8 @@ def write_capture(path: Path, capture: Capture) -> None:
     known = {"signs": capture.signs, "snr_db": capture.snr_db, "channel": channel}
     arrays = {name: value for name, value in known.items() if value is not None}
     hardware = describe_hardware(operator, capture.adc)
-    write_arrays(path, {**arrays, **hardware, "capture_version": format_version(operator)})
+    version = max(format_version(operator), least_version(hardware))
+    write_arrays(path, {**arrays, **hardware, "capture_version": version})
 
 
 @on_host()
@@ -136,12 +138,13 @@ def read_capture(
             )
         values = file.recording.cut(samples, values, pilot_length, notes)
 
-    arrays = stored_hardware(file, values.shape, ours, notes) | dict(system or {})
+    arrays = stored_hardware(file, values.shape, ours, system or {}, notes)
     band = wideband_options(arrays)
     num_taps = _checks.count("num_taps", band["num_taps"], _checks.MAX_TAPS)
     given = batch_axis or ("first" if ours or file.recording else None)
     options = _sample_readings(samples, values.shape, num_tx, pilot_length, arrays, given)
-    truth, pairs = roles.find_truth(file, channel_key, options, (num_tx, num_taps), iq_axis, notes)
+    sizes = (len(arrays["combiner"]) if "combiner" in arrays else None, num_tx, num_taps)
+    truth, pairs = roles.find_truth(file, channel_key, options, sizes, iq_axis, notes)
     if len(rivals := distinct(own for own, _ in pairs)) > 1:
         raise ambiguous(samples, rivals, "captures")
     signs, channel = pairs[0][0].arranged(values), None
@@ -206,7 +209,8 @@ def _sample_readings(
         found = readings(shape, MATRICES, optional, wanted | ({"k": 1} if len(shape) == 1 else {}))
         return [reading for reading in found if given in (None, reading.batch_axis)]
 
-    options = fitting(n=length, m=stated_size("rx", arrays)) or fitting(n=length)
+    rows = arrays["combiner"].shape[1] if "combiner" in arrays else stated_size("rx", arrays)
+    options = fitting(n=length, m=rows) or fitting(n=length)
     if not options:
         advice = "check both, or pick one subcarrier or time step"
         if fitting(n=num_tx):

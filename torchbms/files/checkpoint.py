@@ -25,6 +25,7 @@ from torchbms.files.own_checkpoint import Like, load_own, pack_own
 from torchbms.files.stored_hardware import (
     describe_hardware,
     format_version,
+    least_version,
     own_parts,
     restore_adc,
     restore_operator,
@@ -37,7 +38,7 @@ from torchbms.priors.plug_and_play import PlugAndPlay
 from torchbms.priors.site import LATER_PARTS
 from torchbms.registry import TRAINABLE
 from torchbms.solvers.base import Estimator
-from torchbms.solvers.held_hardware import learns
+from torchbms.solvers.held_hardware import learns, learns_combiner
 from torchbms.solvers.shipped import PRETRAINED as PRETRAINED
 from torchbms.solvers.stack import Unrolled
 
@@ -48,7 +49,7 @@ SAVABLE = tuple(TRAINABLE.values())
 def save_estimator(estimator: nn.Module, path: str | Path) -> None:
     """Write an estimator that has weights, yours too, as safetensors for `load_pretrained`.
 
-    Learnable pilots, thresholds and edges are saved as what they have become. Of a class of your
+    A learnable front end is saved as what it has become. Of a class of your
     own it holds no code, and `load_pretrained` asks for it again.
     """
     tensors, description = pack(estimator)
@@ -141,6 +142,12 @@ def learned_pilots(name_or_path: str | Path) -> Tensor | None:
     return pilots if description.get("learned_pilots", unusual) else None
 
 
+def learned_combiner(name_or_path: str | Path) -> Tensor | None:
+    """A checkpoint's combiner, if it was trained."""
+    tensors, description = read_checkpoint(locate(name_or_path))
+    return members(tensors, HARDWARE)["combiner"] if description.get("learned_combiner") else None
+
+
 def learned_adc(name_or_path: str | Path) -> ADC | None:
     """A checkpoint's ADC, if its thresholds or edges were trained."""
     tensors, description = read_checkpoint(locate(name_or_path))
@@ -180,18 +187,22 @@ def pack(estimator: Any) -> tuple[dict[str, Tensor], str]:
 
 def _pack_ours(estimator: Any) -> tuple[dict[str, Tensor], str]:
     operator, adc, settings = estimator.operator, estimator.adc, estimator.settings()
+    hardware = describe_hardware(operator, adc)
+    version = 3 if any(map(settings.get, _OF_VERSION_3)) else format_version(operator)
     description = {
-        "version": 3 if any(map(settings.get, _OF_VERSION_3)) else format_version(operator),
+        "version": max(version, least_version(hardware)),
         "estimator": type(estimator).__name__,
         "settings": settings,
-        "learned_pilots": learns(operator),
+        "learned_pilots": learns(operator.source),
         "grid": [operator.rx_grid, operator.tx_grid, *operator.delay_grid],
     }
     if own := own_parts(operator, adc):  # earlier versions would load plain ones instead
         description |= {"version": 4, "own_parts": own}
+    if learns_combiner(operator):
+        description["learned_combiner"] = True
     if learns(adc) and "adc" not in own:
         description["learned_adc"] = True
-    groups = {WEIGHTS: _weights(estimator), HARDWARE: describe_hardware(operator, adc)}
+    groups = {WEIGHTS: _weights(estimator), HARDWARE: hardware}
     return sealed(groups, description)
 
 

@@ -13,7 +13,7 @@ from torchbms.files.stored_hardware import describe_hardware, restore_adc, resto
 from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.part import is_own
-from torchbms.solvers.held_hardware import hardware_of, learns, unshare, with_parts
+from torchbms.solvers.held_hardware import hardware_of, learns, learns_combiner, unshare, with_parts
 
 #: An estimator, or what builds one from an operator.
 Like = nn.Module | Callable[..., nn.Module]
@@ -30,7 +30,8 @@ def pack_own(estimator: nn.Module) -> tuple[dict[str, Tensor], str]:
         parts = (operator, *operator.rx.modules(), *operator.tx.modules())
         if not any(map(is_own, (*parts, *(adc.modules() if adc else ())))):
             hardware = describe_hardware(operator, adc or OneBitADC())
-            description |= {"learned_pilots": learns(operator), "learned_adc": learns(adc)}
+            description |= {"learned_pilots": learns(operator.source), "learned_adc": learns(adc)}
+            description["learned_combiner"] = learns_combiner(operator)
             description["grid"] = [operator.rx_grid, operator.tx_grid, *operator.delay_grid]
     return sealed({WEIGHTS: state, HARDWARE: hardware}, description)
 

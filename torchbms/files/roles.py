@@ -118,17 +118,21 @@ def find_truth(
     file: Container,
     key: str | None,
     options: list[Reading],
-    columns: tuple[int, int],
+    sizes: tuple[int | None, int, int],
     iq_axis: int | None,
     notes: list[str],
 ) -> tuple[Variable | None, list[tuple[Reading, Reading]]]:
-    """The true channels if any fit, and the readings that the samples and they may have."""
-    alone, (num_tx, num_taps) = [(reading, reading) for reading in options], columns
+    """The true channels if any fit, and the readings that the samples and they may have.
+
+    `sizes` are the antennas behind a combiner, if there is one, the transmit antennas and the taps.
+    """
+    alone, (num_rx, num_tx, num_taps) = [(reading, reading) for reading in options], sizes
 
     def pairs(variable: Variable) -> list[tuple[Reading, Reading]]:
         shape, fitting = stored_shape(variable, iq_axis), []
         for own in options if is_complex(variable) else []:
             wanted = dict(zip("km", own.sizes("km"), strict=True))
+            wanted["m"] = num_rx or wanted["m"]
             found = readings(shape, MATRICES, "kmn", wanted | {"n": num_tx * num_taps})
             if num_taps > 1:
                 found += readings(shape, STACKS, "kmn", wanted | {"n": num_tx, "d": num_taps})

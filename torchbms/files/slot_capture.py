@@ -23,6 +23,7 @@ from torchbms.files.recording import Span
 from torchbms.files.stored_frame import Frames, Sizes, frame_arrays, read_frames, stored_pusch
 from torchbms.files.stored_hardware import (
     describe_array,
+    least_version,
     restore_adc,
     restore_array,
     stored_hardware,
@@ -152,8 +153,8 @@ def write_slots(path: Path, capture: SlotCapture) -> None:
         "sent_bits": None if bits is None else bits.to(torch.uint8),
         **describe_array("rx", capture.rx),
         **capture.adc.arrays(),
-        "slots_version": version,
     }
+    arrays["slots_version"] = max(version, least_version(arrays))
     write_arrays(path, {name: value for name, value in arrays.items() if value is not None})
 
 
@@ -239,7 +240,8 @@ def open_slots(
     if file.recording and (starts := file.recording.annotated(length, frame.length, notes)):
         spans = [Span(start, frame.length) for start in starts]
     shape = (count * sum(span.length // frame.length for span in spans), num_rx, frame.length)
-    arrays = stored_hardware(file, shape, False, notes) | dict(system or {})
+    ours = file.find(["slots_version"]) is not None
+    arrays = stored_hardware(file, shape, ours, system or {}, notes)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     rx, adc = restore_array("rx", arrays, num_rx), restore_adc(arrays, num_rx)

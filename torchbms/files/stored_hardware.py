@@ -18,11 +18,14 @@ from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.arrays import make_array
 from torchbms.physics.few_bit import FewBitADC, IdealADC
 from torchbms.physics.geometry import Array
+from torchbms.physics.mixed_adc import MixedADC
 from torchbms.physics.operator import Grid, MIMOOperator
 from torchbms.physics.part import is_own
+from torchbms.physics.position_array import PositionArray
 from torchbms.physics.users import Users
 
-_ARRAY_FIELDS = ("shape", "spacing", "calibration", "polarizations")
+_ARRAY_FIELDS = ("shape", "spacing", "calibration", "polarizations", "positions")
+_PER_CHAIN = ("chain_num_levels", "chain_edges", "chain_levels")
 OPTIONAL_ARRAYS = (
     *(f"{end}_{field}" for end in ("rx", "tx") for field in _ARRAY_FIELDS),
     "separate_users",
@@ -30,10 +33,14 @@ OPTIONAL_ARRAYS = (
     "adc_edges",
     "adc_levels",
     "unquantized",
+    *_PER_CHAIN,
+    "combiner",
 )
+_OF_VERSION_4 = {"combiner", "rx_positions", "tx_positions", "chain_edges"}
 _FLAGS = ("unquantized", "separate_users", "rx_polarizations", "tx_polarizations")
-# These names are common, so they count only in our own files.
 WIDEBAND_ARRAYS = ("num_taps", "rolloff", "symbol_length")
+# These names are common, so they count only in our own files.
+_ONLY_OURS = (*WIDEBAND_ARRAYS, *_PER_CHAIN, "combiner", "rx_positions", "tx_positions")
 
 
 def describe_hardware(operator: MIMOOperator, adc: ADC) -> dict[str, Tensor]:
@@ -44,6 +51,8 @@ def describe_hardware(operator: MIMOOperator, adc: ADC) -> dict[str, Tensor]:
         arrays["separate_users"] = torch.tensor(1, device="cpu")
     if operator.num_taps > 1:
         arrays |= wideband_arrays(operator)
+    if operator.combiner is not None:
+        arrays["combiner"] = operator.combiner
     arrays |= adc.arrays()
     return {name: value.detach().cpu() for name, value in arrays.items()}
 
@@ -62,6 +71,9 @@ def describe_array(end: str, array: Array) -> dict[str, Tensor]:
         f"{end}_shape": torch.tensor(array.shape, device="cpu"),
         f"{end}_spacing": torch.tensor(array.spacing, dtype=torch.float64, device="cpu"),
     }
+    for part in array.modules():
+        if isinstance(part, PositionArray):
+            arrays = {f"{end}_positions": part.positions}
     if array.calibration is not None:
         arrays[f"{end}_calibration"] = as_complex(array.calibration)
     if array.polarizations > 1:
@@ -71,7 +83,15 @@ def describe_array(end: str, array: Array) -> dict[str, Tensor]:
 
 def restore_array(end: str, arrays: Mapping[str, Tensor], size: int | None) -> Array:
     """The inverse of `describe_array`; what is absent means a half-wavelength ULA of this size."""
-    shape, spacing, calibration, stated = (arrays.get(f"{end}_{name}") for name in _ARRAY_FIELDS)
+    fields = (arrays.get(f"{end}_{name}") for name in _ARRAY_FIELDS)
+    shape, spacing, calibration, stated, positions = fields
+    if positions is not None:
+        if shape is not None or spacing is not None or (stated is not None and stated != 1):
+            raise ValueError(f"{end}_positions cannot go with a shape, a spacing or polarisations")
+        array = PositionArray(positions)
+        if calibration is not None and calibration.numel() != array.size:
+            raise ValueError(f"{end}_calibration needs one gain for each of the {end}_positions")
+        return array if calibration is None else array.with_gains(calibration.flatten() + 0j)
     polarizations = 1 if stated is None or size == 1 else _text.number(str(stated.item()))
     _checks.count(f"{end}_polarizations", polarizations, 2)
     if shape is None and (size or 0) % polarizations:
@@ -89,6 +109,8 @@ def restore_array(end: str, arrays: Mapping[str, Tensor], size: int | None) -> A
 
 def stated_size(end: str, arrays: Mapping[str, Tensor]) -> int | None:
     """The number of antennas at one end, if its shape is stated."""
+    if f"{end}_positions" in arrays:
+        return len(arrays[f"{end}_positions"])
     if f"{end}_shape" not in arrays:
         return None
     return int(arrays[f"{end}_shape"].prod() * arrays.get(f"{end}_polarizations", 1))
@@ -119,10 +141,22 @@ def format_version(operator: MIMOOperator) -> int:
     return 1 + (operator.num_taps > 1)
 
 
+def least_version(hardware: Mapping[str, object]) -> int:
+    """4 for a combiner, positions or mixed ADCs, which earlier versions would pass over."""
+    return 4 if _OF_VERSION_4 & {*hardware} else 1
+
+
 def stored_hardware(
-    file: Container, sample_shape: tuple[int, ...], ours: bool, notes: list[str]
+    file: Container,
+    sample_shape: tuple[int, ...],
+    ours: bool,
+    given: Mapping[str, Tensor],
+    notes: list[str],
 ) -> dict[str, Tensor]:
-    """The optional variables of a capture; one of another size only shares their name."""
+    """The optional variables of a capture, or those `given` in their place.
+
+    One of another size only shares their name.
+    """
 
     def per_sample(variable: Variable) -> bool:
         shape = variable.shape[:-1] if _has_iq(variable) else variable.shape
@@ -130,15 +164,21 @@ def stored_hardware(
 
     tests: dict[str, Test] = dict.fromkeys(_FLAGS, lambda v: math.prod(v.shape) == 1)
     tests["thresholds"] = per_sample
+    tests["combiner"] = lambda v: len(v.shape) == 2 and v.shape[1] in sample_shape
     readers = {"rx_calibration": _gains, "tx_calibration": _gains}
     readers["thresholds"] = partial(_thresholds, notes=notes)
-    names = OPTIONAL_ARRAYS + WIDEBAND_ARRAYS * ours
+    names = [name for name in OPTIONAL_ARRAYS + WIDEBAND_ARRAYS if ours or name not in _ONLY_OURS]
+    if "rx_positions" in given:
+        names = [name for name in names if name not in ("rx_shape", "rx_spacing")]
     found = {name: file.find([name], fits=tests.get(name)) for name in names}
+    unused = not ours and "combiner" not in given
+    if unused and (variable := file.find(["combiner"], fits=tests["combiner"])):
+        notes.append(f"'{variable.name}' is not used; estimate takes one from --combiner")
     return {
         name: readers[name](variable) if name in readers else torch.tensor(variable.load())
         for name, variable in found.items()
         if variable
-    }
+    } | dict(given)
 
 
 def _has_iq(variable: Variable) -> bool:
@@ -180,6 +220,16 @@ def read_calibration(path: Path) -> dict[str, Tensor]:
     return {name: _gains(variable) for name, variable in found.items() if variable}
 
 
+def read_matrix(path: Path, *names: str) -> Tensor:
+    """The variable with one of these names, or the file's only matrix."""
+    file = open_container(path)
+    matrices = [variable for variable in file.numeric() if len(variable.shape) == 2]
+    found = file.find(names) or (matrices[0] if len(matrices) == 1 else None)
+    if found is None or len(found.shape) != 2:
+        raise FileError(f"{path} needs one matrix named '{names[0]}'; it holds {file.listing()}")
+    return torch.tensor(found.load())
+
+
 def _gains(variable: Variable) -> Tensor:
     values = torch.tensor(variable.load())
     if not values.is_complex() and (values < 0).any() and not (values.abs() == 1).all():
@@ -190,9 +240,16 @@ def _gains(variable: Variable) -> Tensor:
 
 
 def restore_operator(
-    arrays: Mapping[str, Tensor], num_rx: int | None, grid: Grid | None
+    arrays: Mapping[str, Tensor], num_chains: int | None, grid: Grid | None
 ) -> MIMOOperator:
     """The inverse of `describe_hardware`; what is absent means a half-wavelength ULA."""
+    combiner = arrays.get("combiner")
+    num_rx = num_chains if combiner is None else len(combiner)
+    if combiner is not None and num_chains not in (None, combiner.shape[1]):
+        raise ValueError(
+            f"the combiner of shape {[*combiner.shape]} is not [antennas, beams] "
+            f"for {num_chains} rows of samples"
+        )
     separate = "separate_users" in arrays and bool(arrays["separate_users"].any())
     if separate:
         arrays = {name: value for name, value in arrays.items() if name != "tx_polarizations"}
@@ -202,12 +259,19 @@ def restore_operator(
     }
     if separate:
         ends["tx_array"] = Users(ends["tx_array"].size)
-    return MIMOOperator(arrays["pilots"], num_rx, grid, **ends, **wideband_options(arrays))
+    options = ends | wideband_options(arrays)
+    return MIMOOperator(arrays["pilots"], num_rx, grid, combiner=combiner, **options)
 
 
 def restore_adc(arrays: Mapping[str, Tensor], num_rx: int | None = None) -> ADC:
     """The inverse of `describe_hardware`; what is absent means one bit at zero."""
     given = [name for name in ("thresholds", "adc_edges", "unquantized") if name in arrays]
+    if "chain_edges" in arrays:
+        if {*given} - {"thresholds"}:
+            raise ValueError("the file states an ADC for each chain; omit --bits and --edges")
+        if missing := {*_PER_CHAIN} - {*arrays}:
+            raise ValueError(f"chain_edges needs {missing.pop()}")
+        return MixedADC.from_arrays(arrays)
     if "unquantized" in given and not arrays["unquantized"].any():
         given.remove("unquantized")
     if len(given) > 1:

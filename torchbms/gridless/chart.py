@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import phasor
+from torchbms.physics.combiner import CombinedDerivatives
+from torchbms.physics.combining import Combining
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Spreading
 from torchbms.solvers.iterates import Rays
@@ -38,10 +40,10 @@ class Chart:
         self.kinds = [(1 + axis, 0) for axis in range(len(self.rx.centre))]
         self.kinds += [(0, 1 + axis) for axis in range(len(self.tx.centre))]
         self._uses, slots = [(0, 0), (0, 0), *self.kinds], self.centres.new_empty(0, num_slots)
-        if self.rx.tapers is None:  # each parameter then has factors of its own
-            self.layout = Layout(None, 1, [(0, 0)], slots.repeat(1, len(self._uses)))
-        else:
-            self.layout = Layout(self.rx.tapers.mT, 1 + len(self.tx.centre), self._uses, slots)
+        # Without tapers, each parameter has factors of its own.
+        self._plain = self._tapered = Layout(None, 1, [(0, 0)], slots.repeat(1, len(self._uses)))
+        if self.rx.tapers is not None:
+            self._tapered = Layout(self.rx.tapers.mT, 1 + len(self.tx.centre), self._uses, slots)
         units = [1, 1j, *(-1j if of_rows else 1j for of_rows, _ in self.kinds)]
         dtype = self.centres.dtype.to_complex()
         self._units = torch.cat([slots.new_full((num_slots,), unit, dtype=dtype) for unit in units])
@@ -54,21 +56,25 @@ class Chart:
             ("chart", slots), lambda: Chart(sensing.operator, rays.directions, slots)
         )
 
-    def tangents(self, rays: Rays, spreading: Spreading | None, amplitude: Tensor) -> Tangents:
-        """The derivatives of `amplitude H S`, or of `amplitude H` without pilots."""
-        arrival, departure = self.operator.sides(rays.directions)
+    def tangents(
+        self, rays: Rays, measurement: Spreading | Combining | None, amplitude: Tensor
+    ) -> Tangents:
+        """The derivatives of `amplitude` times the samples of H, or times H itself."""
+        (arrival, departure), rows = self.operator.sides(rays.directions), self.rx
+        if isinstance(measurement, Combining):
+            rows = CombinedDerivatives(rows, measurement.combiner)
+            measurement = measurement.spreading
         tx = self.tx.first(departure).flatten(2)
-        if spreading is not None:
-            tx = spreading.forward(tx.mT).mT
+        if measurement is not None:
+            tx = measurement.forward(tx.mT).mT
         tx = (tx * amplitude[:, None, None]).contiguous().unflatten(2, (-1, rays.used.shape[1]))
-        scales = torch.cat([rays.used] * 2 + [rays.gains] * len(self.kinds), 1)
-        if self.rx.tapers is None:
-            kinds = self.rx.first(arrival).conj_physical()
-            rx = torch.cat([kinds[:, :, i] for i, _ in self._uses], 2)
-            tx = torch.cat([tx[:, :, s] for _, s in self._uses], 2)[:, :, None]
-        else:
-            rx = self.operator.rx.steering(arrival)
-        return Tangents(rx, tx, scales * self._units, self.layout)
+        scales = torch.cat([rays.used] * 2 + [rays.gains] * len(self.kinds), 1) * self._units
+        if rows.tapers is not None:
+            return Tangents(self.operator.rx.steering(arrival), tx, scales, self._tapered)
+        kinds = rows.first(arrival).conj_physical()
+        rx = torch.cat([kinds[:, :, i] for i, _ in self._uses], 2)
+        tx = torch.cat([tx[:, :, s] for _, s in self._uses], 2)[:, :, None]
+        return Tangents(rx, tx, scales, self._plain)
 
     def move(self, rays: Rays, step: Tensor) -> Rays:
         """Take a step, with each turn limited to a fraction of a beamwidth."""

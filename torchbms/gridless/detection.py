@@ -59,11 +59,14 @@ def detection_threshold(sensing: Sensing, false_alarm_rate: float) -> Tensor:
 
 def _lengths(sensing: Sensing) -> Tensor:
     operator, (arrivals, departures) = sensing.operator, sensing.grid_directions
-    # All arrivals are alike. Of the departures, a few at changing delays stand for the rest.
-    probes = arrivals[None, :1], departures[None, :: 2 * operator.num_taps - 1]
+    # Of the departures, a few at changing delays stand for the rest.
+    probes = (
+        arrivals[None, : len(sensing.arrival_gain)],
+        departures[None, :: 2 * operator.num_taps - 1],
+    )
     rx, tx = (
         side.derivatives(arrivals).first(probe)[0].movedim(0, -1)
-        for side, probe in zip((operator.rx, sensing.columns), probes, strict=True)
+        for side, probe in zip((sensing.chains, sensing.columns), probes, strict=True)
     )
     speeds = torch.cat([_speeds(rx), _speeds(sensing.spreading.forward(tx))])
     return torch.stack([v / axis.spacing for v, axis in zip(speeds, operator.axes, strict=True)])
@@ -177,9 +180,9 @@ def propose(
 ) -> tuple[Rays, Tensor]:
     """The best `count` band maxima of the evidence, placed between cells, and their evidence."""
     sensing = posterior.sensing
-    energy = sensing.atom_energy + _LEAST_NOVELTY * sensing.atom_energy.mean()
+    energy = sensing.cell_energy() + _LEAST_NOVELTY * sensing.atom_energy.mean()
     size = posterior.power_map(Posterior.back_project, residual.score)
-    size = (size.unflatten(1, (-1, len(energy))) * energy.reciprocal()).flatten(1)
+    size = (size.unflatten(1, (-1, energy.shape[1])) * energy.reciprocal()).flatten(1)
     cells, found = select.search(size.detach(), None, count)
     directions = sensing.directions(cells) + _peak_offsets(sensing, size, cells)
     rays = Rays(torch.zeros_like(cells, dtype=residual.score.dtype), directions, found)
@@ -220,10 +223,9 @@ def _sidelobe_level(sensing: Sensing, nats: Tensor) -> Tensor:
     @untracked()
     def of_pilots() -> tuple[Tensor, Tensor]:
         beam = sensing.columns.steering(sensing.grid_directions[1][:1])
-        spreading = sensing.operator.spreading()
-        slots = power(spreading.forward(beam.mH)) + torch.finfo(nats.dtype).eps
+        slots = power(sensing.operator.spreading().forward(beam.mH)) + torch.finfo(nats.dtype).eps
         lit = sensing.operator.num_chains * slots.sum().square() / slots.square().sum()
-        return spreading.orthogonality_error(), _SIDELOBES_PER_NAT / lit
+        return sensing.operator.measurement().orthogonality_error(), _SIDELOBES_PER_NAT / lit
 
     leakage, rate = sensing.shared("sidelobes", of_pilots)
     return torch.addcmul(leakage, rate, nats.sum(1, keepdim=True)).clamp(*_SIDELOBES)

@@ -46,7 +46,9 @@ class PathObjective(NamedTuple):
 
     def tangents(self, rays: Rays) -> Tangents:
         """The derivatives of the signal."""
-        return self.chart.tangents(rays, self.posterior.sensing.spreading, self.posterior.amplitude)
+        return self.chart.tangents(
+            rays, self.posterior.sensing.measurement, self.posterior.amplitude
+        )
 
     def slope(self, point: Tensor, likelihood: Likelihood | None = None) -> Slope:
         posterior, rays = self.posterior, Rays.from_point(point, self.used)
@@ -143,7 +145,7 @@ def conclude(
         return rays, errors
     slope = objective.slope(rays.point())
     with untracked():
-        pull = posterior.sensing.spreading.adjoint(slope.likelihood.score)
+        pull = posterior.sensing.measurement.adjoint(slope.likelihood.score)
         exact = curvature - objective.chart.bending(rays, pull * posterior.amplitude[:, None, None])
         # Damping stays only where nothing else holds a direction: empty slots, one-element axes.
         held = curvature.diagonal(0, 1, 2) > objective.damping

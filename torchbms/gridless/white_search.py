@@ -42,8 +42,8 @@ def search_round(
         rays = _refined(posterior, rays, 1)
     residual, factors = _residual(posterior, rays)
     # What is left acts as noise on a path, whether it is noise or diffuse.
-    spreading = posterior.sensing.spreading
-    level = mean_power(spreading.adjoint(residual.score)) / (2 * spreading.column_energy())
+    measurement = posterior.sensing.measurement
+    level = mean_power(measurement.adjoint(residual.score)) / (2 * measurement.column_energy())
     threshold = threshold * level.clamp(min=1)
     curvature = residual.lone_curvature(posterior, rays, factors)
     proposals = trials(posterior, residual, select, rays, curvature, threshold, max_paths)

@@ -65,7 +65,7 @@ def cramer_rao_bound(
 
 def _bound(operator: MIMOOperator, adc: ADC, rays: Rays, amplitude: Tensor) -> Tensor:
     chart = Chart(operator, amplitude, rays.used.shape[1])
-    of_signal = chart.tangents(rays, operator.spreading(rays.gains), amplitude)
+    of_signal = chart.tangents(rays, operator.measurement(rays.gains), amplitude)
     of_channel = chart.tangents(rays, None, torch.ones_like(amplitude))
     factors = (path_factors(tangents, rays) for tangents in (of_signal, of_channel))
     signal, channel = ((rx * rays.gains[:, None]) @ tx.mT for rx, tx in factors)

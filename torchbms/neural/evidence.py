@@ -87,7 +87,7 @@ class Candidates:
         self.expected_paths, self.thorough = layers.options.expected_paths, thorough
         self.tests = FitTests(sensing.operator, sensing.adc, sensing.may_sync)
         self.space, explain = self.tests.space, layers.explain
-        self.white = WhitePrior(sensing, explain.pilot_step, thorough)
+        self.white = WhitePrior(sensing, explain.linear, thorough)
         self.sparse = SparsePrior(sensing, explain.selection(0))
         self.aliased = _aliased(sensing, self.space, explain.network.frame)
 
@@ -113,7 +113,7 @@ class Candidates:
         wanted = _may_be_sparse(state, diffuse) if self.thorough else None
         sparse = self.sparse(posterior._replace(prior_variance=per_path), state.channel, wanted)
         channels = torch.stack([state.channel, white.channel, sparse.channel], 1)
-        hidden = None if self.space.is_orthogonal else self.space.hidden(channels)
+        hidden = self.space.hidden(channels) if self.space.may_hide else None
         estimates = Estimates(channels, hidden, expected, white)
 
         of_amplitude, total = state.amplitude_variance(), 2 * cavity.mean[0].numel()
@@ -122,11 +122,11 @@ class Candidates:
         facts: dict[str, Tensor | float] = {
             "antennas": math.log(min(operator.num_rx, 128)) / 2 - 1.5,
             "columns": math.log(min(operator.num_columns, 256)) / 2 - 1,
-            "pilots_per_column": math.log(min(32, operator.length / operator.num_columns)) / 2,
+            "pilots_per_column": math.log(min(32, operator.samples_per_unknown)) / 2,
             "users": isinstance(operator.tx, Users),
             "taps": operator.num_taps > 1,
             "blind_to_power": blind,
-            "unlit": 2 * (1 - self.space.rank / operator.num_columns),
+            "unlit": 2 * self.space.unlit().mean(),
             "aliased": 2 * (self.aliased + 1e-6).sqrt(),
             "stated": stated,
             "snr": snr.log().clamp(-8, 14) / 4,
@@ -180,17 +180,27 @@ def _aliased(sensing: Sensing, space: RowSpace, frame: AngleFrame) -> Tensor:
 
     Repeated or shared pilots put what they hide of a path on another direction, where it looks like
     a path too. Random ones spread it over all, unless they are too few: beside a path's gain, they
-    must give more real equations than its direction has coordinates.
+    must give more real equations than its direction has coordinates. The same holds for beams.
     """
-    directions = sensing.grid_directions[1]
-    probes = sensing.columns.steering(directions[:: len(directions) // _MOST_PROBES | 1]).mH
-    hidden = space.hidden(probes)
-    whole, lit = (
-        power(frame.analyze_columns(x[None]))[0].mean(0) for x in (probes, probes - hidden)
-    )
+    arrivals, departures = (x[:: len(x) // _MOST_PROBES | 1] for x in sensing.grid_directions)
+    probes, operator = sensing.columns.steering(departures).mH, sensing.operator
+    hidden = space.unsent(probes)
+    maps = [power(frame.analyze_columns(x[None]))[0].mean(0) for x in (probes, probes - hidden)]
+    lost = _lost(probes, hidden, maps, 2 * (space.rank - 1) - departures.shape[1])
+    if sensing.combiner is None:
+        return lost
+    probes = operator.rx.steering(arrivals).mT
+    hidden = space.unheard(probes.mT).mT
+    maps = [power(operator.rx.analyze(x, operator.rx_grid, -1)) for x in (probes, probes - hidden)]
+    spare = lost.new_full((), 2 * (operator.num_chains - 1) - arrivals.shape[1])
+    return lost + (1 - lost) * _lost(probes, hidden, maps, spare)
+
+
+def _lost(probes: Tensor, hidden: Tensor, maps: list[Tensor], spare_equations: Tensor) -> Tensor:
+    """At one end, from paths `[K, size]` and their angle maps with and without `hidden`."""
+    whole, lit = maps
     peak = whole.amax(1, keepdim=True)
     own, rival = ((lit * cells).amax(1) for cells in (whole > 0.9 * peak, whole < 0.1 * peak))
     coherence = ((rival + 0.01 * peak[:, 0]) / (own + 0.01 * peak[:, 0])).clamp(max=1)
-    is_ambiguous = 2 * (space.rank - 1) < directions.shape[1] + 0.5
-    lost = torch.where(is_ambiguous, 1, coherence**4)
+    lost = torch.where(spare_equations < 0.5, 1, coherence**4)
     return (power(hidden).sum(1) / power(probes).sum(1) * lost).mean()

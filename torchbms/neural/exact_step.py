@@ -42,7 +42,7 @@ def through_the_adc(posterior: Posterior, prior: PowerPrior, fit: Fit) -> tuple[
 
 def _after_step(problem: tuple[Posterior, PowerPrior, Tensor], fit: Fit) -> Fit:
     posterior, prior, saturated = problem
-    operator, spreading = posterior.sensing.operator, posterior.sensing.spreading
+    operator, measurement = posterior.sensing.operator, posterior.sensing.measurement
     with tracking(posterior):
         moved = _moved(posterior, prior, saturated, fit.rays, fit.cavity)
         before, after = (
@@ -50,7 +50,7 @@ def _after_step(problem: tuple[Posterior, PowerPrior, Tensor], fit: Fit) -> Fit:
             for rays in (fit.rays, moved)
         )
         change = (after - before) * fit.explained.generic[:, None, None]
-    cavity = fit.cavity._replace(mean=fit.cavity.mean + spreading.forward(change))
+    cavity = fit.cavity._replace(mean=fit.cavity.mean + measurement(change))
     return fit._replace(cavity=cavity, rays=moved, channel=fit.channel + change)
 
 
@@ -60,7 +60,7 @@ def _moved(
     """For paths that are part of the cavity. An amplitude that signs hide comes from the prior."""
     sensing, (signal, variance) = posterior.sensing, cavity
     chart = Chart.of(sensing, rays)
-    tangents = chart.tangents(rays, sensing.spreading, torch.ones_like(variance))
+    tangents = chart.tangents(rays, sensing.measurement, torch.ones_like(variance))
     _, score, weights = cavity_likelihood(posterior, cavity)
     of_slots, of_all = weights.mean((1, 3), keepdim=True), weights.mean((1, 2, 3), keepdim=True)
     floor = _LEAST_WEIGHT * (of_slots + of_all / weights.shape[1])

@@ -54,7 +54,7 @@ def context_features(
         "stated": stated,
         "entries": math.log(min(operator.num_rx * operator.num_columns, 4096)) / 2 - 3,
         "num_axes": sum(axis.cells > axis.size for axis in operator.axes) / 2 - 1,
-        "pilots_per_column": math.log(min(4, max(0.5, operator.length / operator.num_columns))),
+        "pilots_per_column": math.log(min(4, max(0.5, operator.samples_per_unknown))),
     }
     return inputs_of("context", features)
 

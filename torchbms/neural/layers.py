@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbms._tensors import energy, power
+from torchbms._tensors import energy
 from torchbms.ep.adc_step import guessed_cavity, pseudo_samples
 from torchbms.ep.amplitude import AmplitudeFit, Gain, PowerPrior, first_cavity, signal_power
 from torchbms.ep.driver import Iterate, Propagation, Proposal
@@ -86,7 +86,7 @@ class Layers(Propagation[Posterior, LayerState]):
         self.weights, self.options, self.tolerance = weights, options, options.tolerance
         self.explain = Explainer(weights, sensing, options)
         #: By their values, also where those cannot be read.
-        self.has_orthogonal_pilots = sensing.spreading.orthogonality_error() < ORTHOGONAL
+        self.has_orthogonal_pilots = sensing.measurement.orthogonality_error() < ORTHOGONAL
 
     def power(self, posterior: Posterior) -> PowerPrior:
         """What to expect of the signal."""
@@ -94,10 +94,10 @@ class Layers(Propagation[Posterior, LayerState]):
 
     def init(self, posterior: Posterior) -> LayerState:
         """Nothing is known but the power."""
-        operator, sensing = posterior.sensing.operator, posterior.sensing
+        operator, linear = posterior.sensing.operator, self.explain.linear
         cavity = first_cavity(posterior, self.power(posterior))
         channel = cavity.mean.new_zeros(len(cavity.mean), *operator.channel_shape)
-        sent = operator.num_taps * power(sensing.pilots).sum(0).mean()
+        sent = linear.energy * linear.unknowns_per_sample
         nothing = posterior.rays().resized(self.options.max_paths)
         zero = torch.zeros_like(cavity.variance)
         return LayerState(
@@ -123,7 +123,7 @@ class Layers(Propagation[Posterior, LayerState]):
         state = self.init(posterior)
         if start is None:
             return state
-        signal = posterior.sensing.spreading.forward(start.channel)
+        signal = posterior.sensing.measurement(start.channel)
         cavity, factor = guessed_cavity(posterior, state.cavity, signal)
         rays = state.rays
         if start.used.shape[1]:

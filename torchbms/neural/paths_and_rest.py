@@ -10,13 +10,14 @@ from torch import Tensor
 
 from torchbms._tensors import mean_power, power, untracked
 from torchbms.ep.amplitude import channel_energy
-from torchbms.ep.linear_step import PilotStep
+from torchbms.ep.linear_step import linear_step
 from torchbms.ep.messages import Denoised, Message
 from torchbms.gridless.detection import PathEvidence, detection_threshold
 from torchbms.gridless.white_search import evidence_of, gaussian_posterior, search_round
 from torchbms.neural.denoiser import MapNetwork, NetworkResult, Rest
 from torchbms.neural.features import context_features, path_features
 from torchbms.neural.weights import LEAST_ETA, Weights
+from torchbms.physics.combiner import combined
 from torchbms.pursuit.bands import Bands
 from torchbms.pursuit.relaxation import band_penalty
 from torchbms.pursuit.selection import BandMaxima
@@ -118,7 +119,7 @@ class Explainer:
         self.weights, self.max_paths = weights, options.max_paths
         self.unquantized = sensing.unquantized()
         self.network = MapNetwork(weights.network, sensing.operator)
-        self.pilot_step = step = PilotStep(sensing.spreading, sensing.may_sync)
+        self.linear = step = linear_step(sensing.operator, sensing.may_sync)
         rate = max(options.false_alarm_rate, _FIT_FALSE_ALARMS)
         self.threshold = detection_threshold(sensing, rate)
         self.searched = sensing.despread() if step.orthogonal else self.unquantized
@@ -127,12 +128,14 @@ class Explainer:
 
     def __call__(self, layer: int, posterior: Posterior, samples: Message, known: Known) -> Fit:
         """Fit paths to the samples themselves, and pass what they leave through the loop."""
-        step, total = self.pilot_step, channel_energy(self.unquantized, known.cavity)
+        step, sensing = self.linear, self.unquantized
+        total = channel_energy(sensing, known.cavity)
         # Orthogonal pilots are despread once, and the search then needs none.
         matched = step.matched(samples) if step.orthogonal else None
         seen = gaussian_posterior(self.searched, matched or samples, total)
         paths = _Fitted.of(seen, self._find_paths(layer, posterior, seen, known.rays))
-        sent = (paths.rx * paths.rays.gains[:, None]) @ step.measurement.forward(paths.tx.mH)
+        heard = combined(paths.rx * paths.rays.gains[:, None], sensing.combiner)
+        sent = heard @ sensing.spreading.forward(paths.tx.mH)
         left = samples.minus(sent)
         rest = matched.minus(paths.channel) if matched else step.matched(left)
         noisy = step.to_unknowns(rest, known.extrinsic)

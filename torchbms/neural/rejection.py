@@ -12,6 +12,7 @@ from torchbms.ep.amplitude import AmplitudeFit, Gain, signal_power
 from torchbms.ep.driver import Iterate, Propagation, Proposal
 from torchbms.ep.messages import Message
 from torchbms.neural.layers import Layers, LayerState
+from torchbms.physics.combiner import combined
 from torchbms.priors.interference import InterferencePrior, Streams
 from torchbms.solvers.posterior import Posterior
 
@@ -83,9 +84,12 @@ class Rejection(Propagation[Posterior, JointState]):
         """
         state, streams, operator = joint.layers, joint.streams, posterior.sensing.operator
         paths = operator.paths(state.rays.gains * state.shrinkage, state.rays.directions)
-        size = energy(state.channel) + 1e-20
-        diffuse = energy(state.channel - operator.channel(paths))
-        along = power(streams.signatures.mH @ state.channel).sum(2) * (streams.powers > 0)
+        heard, sharp = (
+            combined(x, posterior.sensing.combiner)
+            for x in (state.channel, operator.channel(paths))
+        )
+        size, diffuse = energy(heard) + 1e-20, energy(heard - sharp)
+        along = power(streams.signatures.mH @ heard).sum(2) * (streams.powers > 0)
         noise = streams.powers * (2 * operator.num_columns / self.prior.space.row_energy)
 
         def lost(signal: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from torchbms._tensors import as_complex, as_real
 from torchbms.ep.adc_step import pseudo_samples
 from torchbms.ep.amplitude import Gain
 from torchbms.ep.driver import Iterate, Propagation, Proposal
-from torchbms.ep.linear_step import PilotStep
+from torchbms.ep.linear_step import LinearStep
 from torchbms.ep.messages import Message
 from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.sensing import Sensing
@@ -47,13 +47,14 @@ class _WhiteState(Iterate):
 
 
 class WhitePrior(Propagation[tuple[Posterior, Tensor], _WhiteState]):
-    """For one operator. Each antenna is a problem of its own. Without `exact`, it stays linear."""
+    """For one operator. With `exact` and no combiner, each antenna is a problem of its own."""
 
     tolerance = 0.0
 
-    def __init__(self, sensing: Sensing, step: PilotStep, exact: bool) -> None:
+    def __init__(self, sensing: Sensing, step: LinearStep, exact: bool) -> None:
         operator, self.linear = sensing.operator, step
-        self.sent = step.energy * operator.num_columns / operator.length
+        self.sent = step.energy * step.unknowns_per_sample
+        exact &= sensing.combiner is None
         self.exact = exact and 8 * operator.num_samples * operator.num_columns**2 <= _MOST_PRODUCTS
         if self.exact:  # a cavity is a small difference, hence float64
             pilots = sensing.spreading.matrix().to(torch.complex128)

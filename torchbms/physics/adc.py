@@ -135,6 +135,13 @@ class ADC(Part):
         value, score, curvature = self._likelihood(signal, readings, noise)
         return Likelihood(value, score / noise, curvature / noise**2)
 
+    def white_weights(self, curvature: Tensor) -> Tensor | None:
+        """Weights `[B, R, 1]` for a step that gives all chains one noise; `None` if they are alike.
+
+        Such a step would overshoot on a few chains whose `curvature` `[B, R, T, 2]` is far larger.
+        """
+        return None
+
     def silent_likelihood(self, zeros: Tensor, readings: Tensor) -> Likelihood:
         """`likelihood` of a signal of `zeros`, as at the start of every search."""
         return self.likelihood(zeros, readings)

@@ -84,6 +84,9 @@ class UniformArray(Array):
     def element_power(self, like: Tensor) -> Tensor:
         return power(self._weigh(like.new_ones(1), -1, False)) / self.polarizations
 
+    def cell_energy(self, grid: GridShape, like: Tensor) -> Tensor:
+        return power(self.steering(like.real.new_zeros(1, self.num_axes))).sum(0)
+
     def with_gains(self, gains: Tensor) -> Array:
         twin = copy.copy(self)
         calibration = as_real(self.element_gains(gains)[:, 0] * gains)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchbms import _checks
 from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.arrays import make_array, polarizations_by_end
+from torchbms.physics.combiner import PhaseShifters, random_beams
 from torchbms.physics.few_bit import DISTORTION, FewBitADC, IdealADC, UniformADC
 from torchbms.physics.geometry import Array
 from torchbms.physics.operator import MIMOOperator
@@ -35,7 +36,7 @@ class FrontEnd:
         edges: Cell edges in noise units, in place of `bits`.
         dither: RMS of one-bit thresholds, drawn per sample, relative to the RMS input.
         input_power: The ADC's design input power in noise units; by default the mean input.
-        seed: For random pilots, calibration and thresholds.
+        seed: For random pilots, beams, calibration and thresholds.
         users: Number of separate single-antenna users, in place of `tx`.
         num_taps: D; 1 is narrowband.
         rolloff: Of the raised-cosine pulse; 0 is a sinc.
@@ -43,6 +44,7 @@ class FrontEnd:
         guard: Empty subcarriers at each edge of the band, for "ofdm" pilots.
         polarizations: 2 doubles the elements of each end that has more than one position; or one
             number for each end, receiver first.
+        beams: The number of beams behind a combiner of `random_beams`; by default there is none.
     """
 
     rx: int | tuple[int, int] = 64
@@ -63,6 +65,7 @@ class FrontEnd:
     symbol_length: int | None = None
     guard: int = 0
     polarizations: int | tuple[int, int] = 1
+    beams: int | None = None
 
     def __post_init__(self) -> None:
         if self.polarizations_by_end()[1] > 1 and self.users is not None:
@@ -93,7 +96,7 @@ class FrontEnd:
         rx, tx = (math.prod(_as_shape(end)) for end in (self.rx, self.tx))
         return polarizations_by_end(self.polarizations, rx, tx if self.users is None else 1)
 
-    def operator(self, *, learn_pilots: bool = False) -> MIMOOperator:
+    def operator(self, *, learn_pilots: bool = False, learn_combiner: bool = False) -> MIMOOperator:
         """The operator, in float32 on the default device."""
         rx = self._array(self.rx, stream=1)
         tx = self._array(self.tx, stream=2) if self.users is None else Users(self.users)
@@ -104,12 +107,19 @@ class FrontEnd:
             pilots = drawn.to(torch.get_default_device())
         else:
             pilots = named_pilots(self.pilots, tx.size, length, guard=self.guard, **band)
+        combiner: Any = None
+        if self.beams is not None:
+            beams = random_beams(rx.size, self.beams, generator=self._generator(4))
+            combiner = PhaseShifters(beams) if learn_combiner else beams
+        elif learn_combiner:
+            raise ValueError("there is no combiner to learn; give the number of beams")
         return MIMOOperator(
             LearnablePilots(pilots) if learn_pilots else pilots,
             grid=None if self.grid is None else [end.square_grid(self.grid) for end in (rx, tx)],
             rx_array=rx,
             tx_array=tx,
             rolloff=self.rolloff,
+            combiner=combiner,
             **band,
         )
 

@@ -62,7 +62,8 @@ class Array(Part):
     """
 
     _defining = "steering"
-    _shortcuts = "derivatives synthesize analyze element_power with_gains is_uniform periodic"
+    _shortcuts = """derivatives synthesize analyze element_power cell_energy with_gains is_uniform
+        periodic"""
 
     calibration: Tensor | None
     #: Whether it has neighbours at equal steps, which all see a wave alike.
@@ -148,6 +149,10 @@ class Array(Part):
     def element_power(self, like: Tensor) -> Tensor:
         """|a[m]|² on average over the directions: `[size]`, or `[1]` if all elements are alike."""
         return power(self.steering(self.grid_directions(self.oversampled(2), like))).mean(1)
+
+    def cell_energy(self, grid: GridShape, like: Tensor) -> Tensor:
+        """|a|² of each cell: `[cells]`, or `[1]` if all directions are alike."""
+        return power(self.steering(self.grid_directions(grid, like))).sum(0)
 
     def element_gains(self, like: Tensor) -> Tensor:
         """The calibration as a column: `[size, 1]`, or `[1, 1]` if there is none."""

@@ -64,6 +64,9 @@ class ImpairedADC(ADC):
         terms = self.adc.likelihood(self._shifted(signal, ROOT2), readings, noise)
         return Likelihood(*(term * self.working.to(term) for term in terms))
 
+    def white_weights(self, curvature: Tensor) -> Tensor | None:
+        return self.adc.white_weights(curvature)
+
     def fisher(self, signal: Tensor) -> Tensor:
         return self.adc.fisher(self._shifted(signal, ROOT2)) * self.working.to(signal)
 

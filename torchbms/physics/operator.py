@@ -11,6 +11,8 @@ from torchbms import _checks
 from torchbms._precision import full_precision
 from torchbms._tensors import on_device
 from torchbms.physics.arrays import ULA
+from torchbms.physics.combiner import Combined, FixedCombiner, combined
+from torchbms.physics.combining import Combining, measurement_of
 from torchbms.physics.geometry import Array, Axis, GridShape
 from torchbms.physics.pilots import FixedPilots
 from torchbms.physics.spreading import Convolution, Spreading
@@ -72,6 +74,8 @@ class MIMOOperator(nn.Module):
         num_taps: D; 1 is narrowband.
         rolloff: Of the raised-cosine pulse, from 0 to 1; 0 is a sinc.
         symbol_length: Samples in one OFDM symbol, if each has a cyclic prefix of its own.
+        combiner: W, complex `[M, R]`, a parameter or `PhaseShifters`. The samples are then those of
+            `Wᴴ H S`, `[R, T]`. R counts all beams, also those that one chain takes in turn.
     """
 
     def __init__(
@@ -85,6 +89,7 @@ class MIMOOperator(nn.Module):
         num_taps: int = 1,
         rolloff: float = 0.0,
         symbol_length: int | None = None,
+        combiner: Tensor | nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.source = pilots if isinstance(pilots, nn.Module) else FixedPilots(pilots)
@@ -103,6 +108,17 @@ class MIMOOperator(nn.Module):
             raise ValueError(
                 f"the pilots have {self.num_tx} rows, but tx_array has {self.tx.size} antennas"
             )
+        #: R, the rows of the samples, each with its own pair of ADCs. `num_rx` counts antennas.
+        self.num_chains = self.num_rx
+        if combiner is not None:
+            module = combiner if isinstance(combiner, nn.Module) else FixedCombiner(combiner)
+            self.beams = on_device(module, device)
+            rows, self.num_chains = self.beams().shape
+            if rows != self.num_rx:
+                raise ValueError(
+                    f"a combiner has one row per antenna, [{self.num_rx}, R], "
+                    f"got [{rows}, {self.num_chains}]"
+                )
         self.num_taps = _checks.count("num_taps", num_taps, _checks.MAX_TAPS)
         self.rolloff, self.symbol_length = _checks.share("rolloff", rolloff), symbol_length
         _checks.symbol_length(symbol_length, self.length, num_taps)
@@ -129,6 +145,7 @@ class MIMOOperator(nn.Module):
         """A pickle of the first release has no taps."""
         narrowband = {"num_taps": 1, "rolloff": 0.0, "symbol_length": None, "delay_grid": ()}
         derived = {"num_columns": state["num_tx"], "column_grid": state["tx_grid"]}
+        derived["num_chains"] = state["num_rx"]
         super().__setstate__(narrowband | derived | state)
 
     @property
@@ -142,9 +159,14 @@ class MIMOOperator(nn.Module):
         return self.pilots
 
     @property
-    def num_chains(self) -> int:
-        """R, the rows of the samples, each with its own pair of ADCs. `num_rx` counts antennas."""
-        return self.num_rx
+    def combiner(self) -> Tensor | None:
+        """The current one, complex `[M, R]`."""
+        return self.beams().to(self.pilots) if "beams" in self._modules else None
+
+    @property
+    def chains(self) -> Array:
+        """What steers the rows of the samples: the receive array, through the combiner if any."""
+        return self.rx if (combiner := self.combiner) is None else Combined(self.rx, combiner)
 
     @property
     def channel_shape(self) -> tuple[int, int]:
@@ -162,6 +184,11 @@ class MIMOOperator(nn.Module):
         return self.num_chains * self.length
 
     @property
+    def samples_per_unknown(self) -> float:
+        """R T over M N D."""
+        return self.num_samples / math.prod(self.channel_shape)
+
+    @property
     def columns(self) -> Columns:
         """What steers the columns of a channel: the transmit array, through the taps if any."""
         if self.num_taps == 1:
@@ -174,28 +201,32 @@ class MIMOOperator(nn.Module):
         return self.rx.axes(self.rx_grid) + self.columns.axes(self.column_grid)
 
     def spreading(self, like: Tensor | None = None) -> Spreading:
-        """Its `Measurement` by the current pilots, made to suit `like`."""
+        """What the current pilots do to each row, made to suit `like`."""
         pilots = self.pilots if like is None else self.pilots.to(like)
         if self.num_taps == 1:
             return Spreading(pilots, self.num_rx)
         return Convolution(pilots, self.num_rx, self.num_taps, self.symbol_length)
 
+    def measurement(self, like: Tensor | None = None) -> Spreading | Combining:
+        """The same behind any combiner: from channels to noiseless samples."""
+        return measurement_of(self.spreading(like), self.combiner)
+
     def forward(self, x: Tensor) -> Tensor:
         """Grid coefficients `[..., *grid]` to noiseless samples `[..., M, T]`."""
         with full_precision(x):
             channel = self.grid_channel(x)
-            return self.spreading(channel).forward(channel)
+            return self.measurement(channel).forward(channel)
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """`A_rxᴴ Y Sᴴ A_tx`: samples `[..., M, T]` to grid coefficients `[..., *grid]`."""
         _checks.complex_matrices("samples", samples, *self.sample_shape)
         with full_precision(samples):
-            return self.angle_map(self.spreading(samples).adjoint(samples))
+            return self.angle_map(self.measurement(samples).adjoint(samples))
 
-    def angle_map(self, channel: Tensor) -> Tensor:
-        """`A_rxᴴ H A_tx`, the adjoint of `grid_channel`."""
+    def angle_map(self, channel: Tensor, rows: Array | None = None) -> Tensor:
+        """`A_rxᴴ H A_tx`, the adjoint of `grid_channel`. For beams, `rows` is `chains`."""
         # Each FFT runs along the last axis, and its zero padding does the transposing.
-        by_arrival = self.rx.analyze(channel.mT, self.rx_grid, -1).mT
+        by_arrival = (rows or self.rx).analyze(channel.mT, self.rx_grid, -1).mT
         return self.columns.analyze(by_arrival, self.column_grid, -1, conjugate=True)
 
     def grid_channel(self, x: Tensor) -> Tensor:
@@ -234,6 +265,10 @@ class MIMOOperator(nn.Module):
         """The same arrays and grid, with other pilots."""
         return self.replaced(pilots)
 
+    def with_combiner(self, combiner: Tensor | nn.Module | None) -> "MIMOOperator":
+        """The same arrays, pilots and grid, with another combiner or none."""
+        return self.replaced(self.source, combiner=combiner)
+
     def with_gains(self, rx: Tensor | None = None, tx: Tensor | None = None) -> "MIMOOperator":
         """The same pilots and grid, with a further complex gain on each element of either end."""
         rx_array, tx_array = (
@@ -256,6 +291,7 @@ class MIMOOperator(nn.Module):
             "num_taps": self.num_taps,
             "rolloff": self.rolloff,
             "symbol_length": self.symbol_length,
+            "combiner": self._modules.get("beams"),
         }
         return MIMOOperator(pilots, **same | changes)
 
@@ -305,15 +341,16 @@ class MIMOOperator(nn.Module):
         return arrivals, self.columns.grid_directions(self.column_grid, like)
 
     def grid_factors(self) -> tuple[Tensor, Tensor]:
-        """`[M, rx cells]` and `[T, tx cells]`; each atom is an outer product of their columns."""
+        """`[R, rx cells]` and `[T, tx cells]`; each atom is an outer product of their columns."""
         arrivals, departures = self.grid_directions()
         sent = self.spreading().forward(self.columns.steering(departures).mH)
-        return self.rx.steering(arrivals), sent.mT
+        return combined(self.rx.steering(arrivals), self.combiner), sent.mT
 
     def describe(self) -> str:
         """Its sizes, as the commands print them."""
         taps = f", {self.num_taps} taps" * (self.num_taps > 1)
-        return f"{self.num_rx}x{self.num_tx} antennas{taps}, {self.length} pilots"
+        beams = f", {self.num_chains} beams" * ("beams" in self._modules)
+        return f"{self.num_rx}x{self.num_tx} antennas{beams}{taps}, {self.length} pilots"
 
     def _counts(self) -> list[int]:
         return [self.rx.num_axes, self.tx.num_axes, *(1 for _ in self.delay_grid)]

@@ -47,7 +47,7 @@ def noiseless(operator: MIMOOperator | Measurement, channel: Tensor) -> Tensor:
     _checks.complex_matrices("channel", channel, None, None)
     measurement = operator
     if isinstance(operator, MIMOOperator):
-        measurement, taps = operator.spreading(), (operator.num_tx, operator.num_taps)
+        measurement, taps = operator.measurement(), (operator.num_tx, operator.num_taps)
         if operator.num_taps > 1 and channel.shape[-3:] == (operator.num_rx, *taps):
             channel = channel.flatten(-2)
     _checks.complex_matrices("channel", channel, *operator.channel_shape)

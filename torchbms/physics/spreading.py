@@ -18,7 +18,7 @@ _FFT_FROM_ANTENNAS = 128
 
 
 class Spreading(Measurement):
-    """The measurement of a `MIMOOperator`: from channels `[..., M, C]` to samples `[..., M, T]`.
+    """What pilots do: from channels `[..., M, C]` to samples `[..., M, T]`.
 
     It holds the pilots as they are now, so it lives for one call. This narrowband form is the
     product with the pilots, by FFT where they allow it and that is faster.

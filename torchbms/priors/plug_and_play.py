@@ -22,7 +22,7 @@ from torchbms.ep.adc_step import (
 )
 from torchbms.ep.amplitude import AmplitudeFit, Gain, PowerPrior
 from torchbms.ep.driver import Iterate, Propagation, Proposal, adapted_kappa
-from torchbms.ep.linear_step import LinearStep, PilotStep
+from torchbms.ep.linear_step import LinearStep, linear_step
 from torchbms.ep.messages import Message
 from torchbms.physics.adc import ADC
 from torchbms.physics.measurement import Measurement
@@ -116,7 +116,7 @@ class PlugAndPlay(Estimator):
             linear = LinearStep(operator)
         else:
             tests = FitTests(operator, self.adc, may_sync)
-            linear = PilotStep(operator.spreading(), may_sync)
+            linear = linear_step(operator, may_sync)
         loop = _Denoising(linear, self.prior, self.kappa, self.tolerance)
         entries = 4 * max(map(math.prod, (operator.sample_shape, operator.channel_shape)))
         entries += 6 * operator.channel_shape[1] ** 2 * (not linear.orthogonal)

@@ -44,7 +44,7 @@ class Bands:
     ) -> None:
         operator = sensing.operator
         self.num_columns = operator.grid[1]
-        rx = Coherences.of_array(operator.rx, operator.rx_grid, sensing.grid_directions[0])
+        rx = Coherences.of_array(sensing.chains, operator.rx_grid, sensing.grid_directions[0])
         ideal = actual = transmit_coherences(sensing, orthogonal=True)
         as_ideal = _as_orthogonal(sensing.spreading, self.num_columns)
         if not (free_to_read(as_ideal) and as_ideal.all()):
@@ -100,7 +100,9 @@ def fixed_widths(operator: MIMOOperator, eta: float | None) -> tuple[int, int]:
             for end in (operator.rx, operator.tx)
         )
         pilots = torch.eye(operator.num_columns, device="cpu")[:: operator.num_taps].float()
-        operator = operator.replaced(pilots, rx_array=rx, tx_array=tx, symbol_length=None)
+        operator = operator.replaced(
+            pilots, rx_array=rx, tx_array=tx, symbol_length=None, combiner=None
+        )
     with full_precision(operator.pilots):
         sensing = Sensing(operator, OneBitADC(), may_sync=True, fit_steps=0)
         return Bands(sensing, min(eta or float(Bands(sensing, None).eta), _MAIN_LOBE)).widths

@@ -49,6 +49,8 @@ class Receiver(nn.Module):
         operator = estimator.operator
         if operator.num_taps > 1:
             raise ValueError("Receiver is narrowband; for OFDM, use a Frame and a JointReceiver")
+        if operator.combiner is not None:
+            raise ValueError("Receiver detects data at every antenna, so it takes no combiner")
         if isinstance(operator.tx, Users) and num_streams != operator.num_tx:
             raise ValueError(
                 f"each of the Users sends one stream; give num_streams={operator.num_tx}"

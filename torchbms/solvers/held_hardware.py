@@ -28,6 +28,11 @@ def learns(*parts: nn.Module | None) -> bool:
     return any([*part.parameters()] for part in parts if part is not None)
 
 
+def learns_combiner(operator: MIMOOperator) -> bool:
+    """Whether it has one with a parameter."""
+    return learns(getattr(operator, "beams", None))
+
+
 def with_parts(module: Module, pairs: Iterable[tuple[nn.Module, nn.Module]]) -> Module:
     """A copy in which each old part is the new one, also where a derived operator shares it."""
     memo: dict[int, Any] = {}

@@ -11,6 +11,7 @@ from torchbms import _checks
 from torchbms._batching import chunks, take
 from torchbms._tensors import as_complex, as_real, free_to_read, needs_gradient, power
 from torchbms.physics.adc import ADC, ROOT2, OneBitADC
+from torchbms.physics.combiner import combined
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.iterates import AnyIterate, Rays, Support
@@ -71,6 +72,11 @@ class Posterior(NamedTuple):
             _checks.amplitude(snr_db, signs).flatten(),
             _checks.positive("prior_variance", prior_variance),
         )
+
+    @property
+    def adc(self) -> ADC:
+        """That of the samples."""
+        return self.sensing.adc
 
     def value(self, x: AnyIterate) -> Tensor:
         """h(x), `[B]`."""
@@ -135,7 +141,8 @@ class Posterior(NamedTuple):
     def factors(self, directions: Tensor) -> Factors:
         """`[B, M, K]` and `[B, T, K]`: a path's signal is the outer product of its columns."""
         rx, tx = self.sensing.operator.steering(directions)
-        return rx, self.sensing.spreading.forward(tx.mH).mT * self.amplitude[:, None, None]
+        sent = self.sensing.spreading.forward(tx.mH).mT * self.amplitude[:, None, None]
+        return combined(rx, self.sensing.combiner), sent
 
     def cell_factors(self, cells: Tensor) -> Factors:
         """`factors` for flat cell indices `[B, K]`; those of a small grid are looked up."""
@@ -156,7 +163,7 @@ class Posterior(NamedTuple):
     def signal_of(self, x: AnyIterate) -> Tensor:
         """`√(2ρ) H S`, complex `[B, M, T]`."""
         if isinstance(x, Tensor):
-            return self.sensing.spreading.forward(self.channel(x)) * self.amplitude[:, None, None]
+            return self.sensing.measurement(self.channel(x)) * self.amplitude[:, None, None]
         if isinstance(x, Rays):
             return self.signal(x.gains, *self.factors(x.directions))
         return self.signal(x.gains, *self.cell_factors(x.cells))
@@ -184,7 +191,7 @@ class Posterior(NamedTuple):
 
     def back_project(self, score: Tensor) -> Tensor:
         """The gradient of the log-likelihood on the grid, `[B, cells]`, from its score."""
-        channel = self.sensing.spreading.adjoint(score)
+        channel = self.sensing.measurement.adjoint(score)
         return self.sensing.operator.angle_map(channel * self.amplitude[:, None, None]).flatten(1)
 
     def power_map(self, dense: Callable[..., Tensor], *batches: Any) -> Tensor:

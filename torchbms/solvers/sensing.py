@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbms._tensors import power
 from torchbms.physics.adc import ADC
+from torchbms.physics.combining import measurement_of
 from torchbms.physics.few_bit import IdealADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Identity
@@ -32,8 +33,13 @@ class Sensing:
         self.pilots = self.spreading.pilots
         self.grid_directions = operator.grid_directions()
         beams = self.spreading.beam_energy(self.columns, operator.column_grid)
-        # An atom's norm does not depend on its arrival, so this is `[tx cells]`.
-        self.atom_energy = power(operator.rx.steering(self.grid_directions[0][:1])).sum() * beams
+        self.combiner, self.chains = operator.combiner, operator.chains
+        self.measurement = measurement_of(self.spreading, self.combiner)
+        arrivals = self.chains.cell_energy(operator.rx_grid, self.pilots)
+        #: The squared norm of an atom, `[tx cells]`, on average over the arrivals.
+        self.atom_energy = arrivals.mean() * beams
+        #: That of each arrival over the average, `[rx cells]`, or `[1]` if all are alike.
+        self.arrival_gain = arrivals / arrivals.mean()
         information = adc.fisher(self.atom_energy.new_zeros(1, 1, 2)).mean()
         self.atom_information = self.atom_energy.mean() * information
         self._shared: dict[Hashable, Any] = {}
@@ -53,10 +59,14 @@ class Sensing:
     def despread(self) -> "Sensing":
         """The same for `Y Sᴴ` over the energy of a pilot, which orthogonal pilots make H itself."""
         twin, sent = self.unquantized(), self.spreading.column_energy()
-        twin.spreading = Identity(self.pilots, self.operator.num_rx)
+        twin.spreading = twin.measurement = Identity(self.pilots, self.operator.num_rx)
         twin.atom_energy = self.atom_energy / sent
         twin.atom_information = twin.atom_information / sent
         return twin
+
+    def cell_energy(self) -> Tensor:
+        """The squared norm of each atom, `[rx cells or 1, tx cells]`."""
+        return self.arrival_gain[:, None] * self.atom_energy
 
     def with_fit_steps(self, fit_steps: int) -> "Sensing":
         """The same with another limit on the Newton steps."""

@@ -38,7 +38,9 @@ class Source:
         spread_db: float | None,
     ) -> None:
         rx, tx = copy.deepcopy(operator.rx), copy.deepcopy(operator.tx)
-        self.operator = operator.replaced(operator.pilots.detach(), rx_array=rx, tx_array=tx).cpu()
+        combiner = None if operator.combiner is None else operator.combiner.detach()
+        ends: dict[str, Any] = {"rx_array": rx, "tx_array": tx, "combiner": combiner}
+        self.operator = operator.replaced(operator.pilots.detach(), **ends).cpu()
         self.path_counts, self.cluster_share = path_counts, cluster_share
         self.rays, self.max_aod_deg, self.seed = rays, max_aod_deg, seed
         self.model, self.spread_db = model, spread_db

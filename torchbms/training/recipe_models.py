@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from torchbms import _checks
-from torchbms.files.checkpoint import learned_pilots, load_pretrained
+from torchbms.files.checkpoint import learned_combiner, learned_pilots, load_pretrained
+from torchbms.physics.combiner import PhaseShifters
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.pilots import LearnablePilots
@@ -31,6 +32,7 @@ class EstimatorRecipe:
         method: Its kind.
         options: Arguments of its constructor, such as num_paths, num_layers, kappa and eta.
         learn_pilots: Train the pilots too.
+        learn_combiner: Train the phase shifters of `system.beams` too.
         start: A checkpoint to take the weights from, and the options that are not given.
     """
 
@@ -40,6 +42,7 @@ class EstimatorRecipe:
     options: dict[str, int | float | bool | str | None] = field(default_factory=dict)
     learn_pilots: bool = False
     start: str | None = None
+    learn_combiner: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,10 @@ def method_of(checkpoint: str) -> str:
 
 def build_estimator(system: FrontEnd, recipe: EstimatorRecipe) -> Estimator:
     """Ready to train."""
-    kind, operator = TRAINABLE[recipe.method], system.operator(learn_pilots=recipe.learn_pilots)
+    kind = TRAINABLE[recipe.method]
+    operator = system.operator(
+        learn_pilots=recipe.learn_pilots, learn_combiner=recipe.learn_combiner
+    )
     _checks.options(kind, recipe.options)
     options: dict[str, Any] = _DEFAULT_OPTIONS.get(recipe.method, {}) | recipe.options
     if recipe.start is None:
@@ -92,6 +98,7 @@ def build_estimator(system: FrontEnd, recipe: EstimatorRecipe) -> Estimator:
             "estimator.options.kappa and estimator.start both set the first κ; give one"
         )
     operator = _with_pilots_of(recipe.start, operator, recipe.learn_pilots)
+    operator = _with_combiner_of(recipe.start, operator, recipe.learn_combiner)
     options = start.settings() | recipe.options
     estimator = kind(operator, adc=system.adc(), **options)
     # An option may add or drop a whole part, such as a site's prior; the rest must fit.
@@ -122,3 +129,16 @@ def _with_pilots_of(start: str, operator: MIMOOperator, learn: bool) -> MIMOOper
         )
         return operator
     return operator.with_pilots(LearnablePilots(pilots))
+
+
+def _with_combiner_of(start: str, operator: MIMOOperator, learn: bool) -> MIMOOperator:
+    if (combiner := learned_combiner(start)) is None:
+        return operator
+    if not learn or combiner.shape != (operator.num_rx, operator.num_chains):
+        warnings.warn(
+            f"the learned combiner of {start} is not used; that takes "
+            "estimator.learn_combiner and as many antennas and beams",
+            stacklevel=2,
+        )
+        return operator
+    return operator.with_combiner(PhaseShifters(combiner))

@@ -22,6 +22,10 @@ class Alignment:
     def __init__(self, captures: Captures) -> None:
         self.captures, linear = captures, without_offsets(captures)
         self.samples = linear * power(linear).mean((1, 2), keepdim=True).clamp(min=1e-30).rsqrt()
+        self.chains, self.arrivals = captures.operator.chains, linear.real.new_ones(())
+        if captures.operator.combiner is not None:
+            energies = self.chains.cell_energy(captures.operator.rx_grid, linear)
+            self.arrivals = (energies + 1e-3 * energies.mean())[:, None]
         self.has_room = round(float(captures.space.spare), 3) >= 0.1
 
     def lead(self, pilots: Tensor) -> float:
@@ -44,6 +48,8 @@ class Alignment:
         """What a variance of its own for each cell gains over one for all."""
         operator, spreading = self.captures.operator, space.spreading
         matched = spreading.adjoint(samples.to(spreading.pilots)).to(samples)
-        size = (power(operator.angle_map(matched)) / space.row_energy).clamp(min=1)
-        unknowns = operator.num_rx * min(operator.num_columns, operator.length)
+        size = (
+            power(operator.angle_map(matched, self.chains)) / (space.row_energy * self.arrivals)
+        ).clamp(min=1)
+        unknowns = operator.num_chains * min(operator.num_columns, operator.length)
         return (size - 1 - size.log()).mean((1, 2)) * unknowns

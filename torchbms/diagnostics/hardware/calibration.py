@@ -31,7 +31,7 @@ Gains = dict[End, Tensor]
 
 def blind_gains(captures: Captures) -> Iterator[Correction]:
     """They are tested on half of the captures, and then fitted again to all."""
-    if len(captures.signs) < autofocus.LEAST_CAPTURES:
+    if len(captures.signs) < autofocus.LEAST_CAPTURES or captures.operator.combiner is not None:
         return
     channels = _in_white_noise(captures)
     if not (first := autofocus.proposed(channels)):

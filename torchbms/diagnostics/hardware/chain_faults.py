@@ -68,7 +68,10 @@ def dead_chains(captures: Captures) -> Iterator[Correction]:
     excess = (shared - live - live * (live.sum(1, keepdim=True) - 1) / length).mean(0)
     # The others' rows may all be alike, and then a dead chain's share scatters the more.
     deviation = (shared.mean() * num_chains).sqrt() / (length * math.sqrt(count))
-    strong, usual = captures.operator.rx.element_power(unit) * num_chains > 0.3, excess.median()
+    strong, usual = (
+        captures.operator.chains.element_power(unit) * captures.operator.num_rx > 0.3,
+        excess.median(),
+    )
     dead = (excess < _DEAD_SHARE * usual) & strong & (live > 0).any(0)
     if dead.any() and usual > _DEAD_SIGMAS * deviation:
         yield masked(captures.adc, dead[:, None].expand(-1, 2), "without signal", 0)

@@ -9,6 +9,7 @@ from torchbms._tensors import power
 from torchbms.diagnostics.hardware.trial import Captures
 from torchbms.ep.adc_step import cavity_likelihood
 from torchbms.neural.layers import Layers, LayerState
+from torchbms.physics.combiner import combined
 from torchbms.physics.probit import Likelihood
 from torchbms.solvers.posterior import Posterior
 
@@ -28,7 +29,8 @@ class Seen(NamedTuple):
 
     def pilot_step(self, change: Tensor, count: int) -> Tensor:
         """The complex multiple of `change` that the samples add to the pilots: per row, or one."""
-        operator, channel = self.posterior.sensing.operator, self.state.channel
+        operator = self.posterior.sensing.operator
+        channel = combined(self.state.channel, operator.combiner)
         pull = channel.conj() * operator.with_pilots(change).spreading().adjoint(self.terms.score)
         weight = power(channel) * self.terms.curvature.mean((1, 2, 3))[:, None, None]
         weight = weight * power(change).sum(1).repeat_interleave(operator.num_taps)

@@ -34,14 +34,14 @@ def report(
     operator: MIMOOperator, signs: Tensor, snr_db: Tensor | None, estimate: Estimate
 ) -> Report:
     """For samples `[K, M, T]` and their estimates, on the CPU."""
-    size, spreading = energy(estimate.channel), operator.spreading(estimate.channel)
+    size, measurement = energy(estimate.channel), operator.measurement(estimate.channel)
     expected = torch.zeros_like(size) if estimate.expected_nmse is None else estimate.expected_nmse
     # An estimate lacks the part of the channel that it expects to miss.
     boost = 1 / (1 - expected.clamp(max=_HOPELESS))
     rho = boost if snr_db is None else boost * 10 ** (snr_db.to(size) / 10)
     snr, fit = size.new_zeros(2, operator.num_chains)
     for piece in chunks(len(signs), 4 * signs[0].nbytes, signs):
-        signal = spreading.forward(estimate.channel[piece])
+        signal = measurement(estimate.channel[piece])
         samples = signs[piece].to(signal)
         snr += (power(signal).mean(2) * rho[piece, None]).sum(0)
         lengths = (power(signal).sum(2) * power(samples).sum(2)).sqrt()

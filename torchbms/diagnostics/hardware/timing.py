@@ -108,6 +108,8 @@ def skewed_chains(captures: Captures) -> Iterator[Correction]:
     most = min(_MOST_SKEW, (operator.num_taps - 1) // 2)
     if len(samples) < 4 or not most or operator.num_chains < 2 or captures.is_static:
         return
+    if operator.combiner is not None:  # beams in other directions see other delays
+        return
     taps = power(operator.taps(operator.spreading().adjoint(samples))).sum(2)
     taps = torch.nn.functional.normalize(taps - taps.mean(2, keepdim=True), dim=2)
     shifts = range(-most, most + 1)

@@ -1,0 +1,116 @@
+"""Combiners, a ring and mixed ADCs, each against its reference."""
+
+import argparse
+import logging
+import math
+import warnings
+
+import lightning
+import torch
+from common import decibels, heading, row
+from torch import Tensor
+
+import torchbms as tb
+from torchbms.physics.simulation import seeded
+from torchbms.training import ChannelDataModule, EstimatorModule
+
+ESTIMATORS = (tb.NeuralBMS, tb.GridlessBMS)
+
+
+@torch.no_grad()
+def scores(
+    operator: tb.MIMOOperator, snr_db: float, options: argparse.Namespace, adc: tb.ADC | None = None
+) -> list[Tensor]:
+    """The bound and the NMSE of each estimator, on three of the paper's paths."""
+    generator = seeded(options.seed, "paths")
+    paths = tb.random_paths(operator, 3, options.count, generator=generator)
+    channel = operator.channel(paths)
+    signs = tb.observe(operator, channel, snr_db, adc=adc, generator=generator)
+    found = (kind(operator, adc=adc)(signs, snr_db).channel for kind in ESTIMATORS)
+    bound = 10 * tb.cramer_rao_bound(operator, paths, snr_db, adc=adc).mean().log10()
+    return [bound, *(tb.nmse_db(each, channel) for each in found)]
+
+
+@torch.no_grad()
+def transposed(options: argparse.Namespace) -> None:
+    """While the transmitters take turns, a combiner is the pilots of the transposed problem."""
+    heading("Beams", "Channels", "SNR (dB)", "NeuralBMS", "transposed")
+    for beams in (32, 64, 128):
+        generator = seeded(options.seed, "transposed", beams)
+        combiner = tb.random_beams(64, beams, generator=generator)
+        operator = tb.MIMOOperator(8 * torch.eye(16), 64, combiner=combiner)
+        other = tb.NeuralBMS(tb.MIMOOperator(8 * combiner, 16))
+        for model, snr_db in (("sparse", 0.0), ("sparse", 15.0), ("clustered", 15.0)):
+            channel = tb.random_channels(operator, options.count, model=model, generator=generator)
+            signs = tb.observe(operator, channel, snr_db, generator=generator)
+            ours = tb.NeuralBMS(operator)(signs, snr_db).channel
+            theirs = other(signs.mH.resolve_conj(), snr_db).channel.mH
+            errors = (tb.nmse_db(found, channel) for found in (ours, theirs))
+            row(beams, model, f"{snr_db:g}", *decibels(errors))
+
+
+def bound(options: argparse.Namespace) -> None:
+    heading("Beams", "SNR (dB)", "Bound", "NeuralBMS", "GridlessBMS")
+    for beams in (32, 64, 128):
+        operator = tb.FrontEnd(tx=16, beams=beams, seed=options.seed).operator()
+        for snr_db in (15.0, 20.0, 30.0):
+            row(beams, f"{snr_db:g}", *decibels(scores(operator, snr_db, options)))
+
+
+def learned(options: argparse.Namespace) -> None:
+    operator = tb.FrontEnd(tx=16, beams=32, seed=options.seed).operator(learn_combiner=True)
+    estimator, steps = tb.GridlessBMS(operator), 200
+
+    def in_a_sector(count: int, generator: torch.Generator) -> Tensor:
+        paths = tb.random_paths(operator, 3, count, generator=generator)
+        return operator.channel(paths._replace(sin_aoa=(paths.sin_aoa.asin() * 20 / 90).sin()))
+
+    @torch.no_grad()
+    def held_out() -> list[str]:
+        channel = in_a_sector(5 * options.count, generator := seeded(options.seed, "held out"))
+        signs = tb.observe(operator, channel, 5.0, generator=generator)
+        found = (kind(operator)(signs, 5.0).channel for kind in ESTIMATORS)
+        return decibels(tb.nmse_db(each, channel) for each in found)
+
+    heading("Phase shifters", "NeuralBMS", "GridlessBMS")
+    row("random", *held_out())
+    data = ChannelDataModule(
+        operator, channels=in_a_sector, snr_db=(5, 5), batch_size=32, seed=options.seed
+    )
+    trainer = lightning.Trainer(
+        max_steps=steps, accelerator="cpu", barebones=True, gradient_clip_val=1, limit_val_batches=0
+    )
+    trainer.fit(EstimatorModule(estimator, learning_rate=0.1, decay_steps=steps), data)
+    row("learned", *held_out())
+
+
+def ring(options: argparse.Namespace) -> None:
+    heading("Antennas", "Transmitters", "Array", "Bound", "NeuralBMS", "GridlessBMS")
+    for size in (32, 64):
+        angles = torch.arange(size) * (2 * math.pi / size)
+        circle = tb.PositionArray(torch.stack([angles.cos(), angles.sin()], 1) * size / 4 / math.pi)
+        for num_tx in (1, 8):
+            for name, array in (("line", tb.ULA(size)), ("ring", circle)):
+                operator = tb.MIMOOperator(tb.zadoff_chu_pilots(num_tx, 16), rx_array=array)
+                row(size, num_tx, name, *decibels(scores(operator, 15.0, options)))
+
+
+def mixed(options: argparse.Namespace) -> None:
+    heading("Unquantised chains of 40", "SNR (dB)", "Bound", "NeuralBMS", "GridlessBMS")
+    operator = tb.FrontEnd(rx=40, tx=8).operator()
+    for snr_db in (15.0, 30.0, 45.0):
+        for count in (0, 2):
+            adc = tb.MixedADC([tb.IdealADC()] * count + [tb.OneBitADC()] * (40 - count))
+            row(count, f"{snr_db:g}", *decibels(scores(operator, snr_db, options, adc)))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (transposed, bound, learned, ring, mixed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--count", type=int, default=200, help="channels per row")
+    parser.add_argument("--seed", type=int, default=2032)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    parts[arguments.part](arguments)
