@@ -53,12 +53,17 @@ class Decider(Constellation):
             variance = variance.mean(1, keepdim=True).expand_as(variance)
         return decided, Message(self.as_sent(mean), variance)
 
-    def acquired(self, noisy: Message, phases: Tensor, evidence: Tensor, jitter: bool) -> Tensor:
-        """The phases with the offsets, and any `jitter`, under which the data are likeliest."""
+    def acquired(
+        self, noisy: Message, phases: Tensor, evidence: Tensor, trust: Tensor, jitter: bool
+    ) -> Tensor:
+        """The phases with the offsets, and any `jitter`, under which the data are likeliest.
+
+        What the data add to the pilots' `evidence` counts by `trust` `[B]`.
+        """
         phases = self.carriers.straight(phases)
         with untracked():
             seen = self.with_unit_power(noisy)
-            evidence = evidence + self.carriers.data_evidence(
+            evidence = evidence + trust[:, None, None] * self.carriers.data_evidence(
                 phases, lambda other: self.log_likelihood(self.without_phases(seen, other))
             )
         phases = self.carriers.best(evidence, phases)
@@ -84,13 +89,18 @@ class Deciders:
         return self.lanes.joined([p.unknown(x) for p, x in zip(self.parts, phases, strict=True)])
 
     def acquired(
-        self, equalizer: Equalizer, phases: PerGroup, evidence: PerGroup, jitter: bool
+        self,
+        equalizer: Equalizer,
+        phases: PerGroup,
+        evidence: PerGroup,
+        trust: Tensor,
+        jitter: bool,
     ) -> PerGroup:
         """As for a `Decider`, from what a linear equaliser sees."""
         with untracked():
             seen = self._seen(equalizer, self.unknown(phases))
         groups = zip(self.parts, seen, phases, evidence, strict=True)
-        return tuple(part.acquired(x, own, nats, jitter) for part, x, own, nats in groups)
+        return tuple(part.acquired(x, own, nats, trust, jitter) for part, x, own, nats in groups)
 
     def decided(
         self,

@@ -26,6 +26,7 @@ _FIRST_MOTION, FIRST_LEARNED, LEARNED_EVERY = 2, 3, 3
 # raises the noise by this factor per direction.
 _HIDDEN_PER_DIRECTION = 2.0
 _USUAL_MISFIT = 2.0
+_MOST_TRUSTED = 12.0  # a factor by which the ADC raises the noise
 _SATURATED_TOLERANCE = 0.25  # of the usual one; the SINR then settles before the response does
 
 
@@ -156,7 +157,9 @@ class Rounds(Propagation[Given, RoundState]):
         """With new soft symbols; `acquire` first searches the carrier offsets again."""
         equalizer, phases = self._equalizer(given, state), state.phases()
         if acquire and state.evidence is not None:
-            phases = self.symbols.acquired(equalizer, phases, state.evidence, jitter=True)
+            phases = self.symbols.acquired(
+                equalizer, phases, state.evidence, _trust(state.sampled), jitter=True
+            )
         follow = state.tracked is not None
         decided, new = self.symbols.decided(
             equalizer, state.extrinsic, phases, follow, state.log_prior
@@ -201,7 +204,9 @@ class Rounds(Propagation[Given, RoundState]):
             tracked, phases, evidence = self.tracker.from_pilots(received, whitener, variance)
         equalizer = Equalizer(self.response(given, tracked), received, whitener)
         if evidence is not None:
-            phases = self.symbols.acquired(equalizer, phases, evidence, jitter=False)
+            phases = self.symbols.acquired(
+                equalizer, phases, evidence, _trust(sampled), jitter=False
+            )
         unknown, follow = self.symbols.unknown(phases), tracked is not None
         decided, extrinsic = self.symbols.decided(equalizer, unknown, phases, follow, log_prior)
         first = Iterate.first(cavity, extrinsic)
@@ -239,3 +244,12 @@ class Rounds(Propagation[Given, RoundState]):
         symbols, leakage = state.equalized.mean, state.leakage
         sent = symbols if leakage is None else symbols + leakage
         return Fit(self.response(given, state.tracked), sent)
+
+
+def _trust(sampled: Sampled) -> Tensor:
+    """In the data's evidence for an offset, `[B]`.
+
+    Hard clipping distorts an early response by more than its noise says, and a turn over the slot
+    can then fit the distorted symbols better than none.
+    """
+    return (_MOST_TRUSTED / sampled.hidden().detach()).clamp(max=1)
