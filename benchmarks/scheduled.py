@@ -36,6 +36,12 @@ def bits_per_bit(uplink: Uplink, snr_db: float, count: int, alone: bool = False)
     return torch.tensor(found)
 
 
+def gain(plain: Uplink, snr_db: float, count: int, **change: bool) -> str:
+    """The mean information before and after a change, on the same channels."""
+    both = (bits_per_bit(each, snr_db, count).mean() for each in (plain, plain.changed(**change)))
+    return " → ".join(f"{value:.3f}" for value in both)
+
+
 def bler(options: argparse.Namespace) -> None:
     heading("Receiver", "SNR of 10% BLER")
     blocks, table = 15 * options.count, []
@@ -70,11 +76,7 @@ def waveforms(options: argparse.Namespace) -> None:
         cells = []
         for bits, snr_db in cases:
             plain = Uplink(rx=32, users=users, bits_per_symbol=bits, resource_blocks=6, model=model)
-            before, after = (
-                bits_per_bit(each, snr_db, options.count // 2).mean()
-                for each in (plain, plain.changed(transform_precoding=True))
-            )
-            cells.append(f"{before:.3f} → {after:.3f}")
+            cells.append(gain(plain, snr_db, options.count // 2, transform_precoding=True))
         row(users, model, *cells)
 
 
@@ -85,11 +87,7 @@ def ptrs(options: argparse.Namespace) -> None:
         cells = []
         for step in steps:
             plain = Uplink(rx=32, users=2, mcs=mcs, resource_blocks=12, phase_noise_deg=step)
-            before, after = (
-                bits_per_bit(each, snr_db, options.count // 2).mean()
-                for each in (plain, plain.changed(ptrs=True))
-            )
-            cells.append(f"{before:.3f} → {after:.3f}")
+            cells.append(gain(plain, snr_db, options.count // 2, ptrs=True))
         row(name, snr_db, *cells)
 
 

@@ -5,7 +5,7 @@ import torch
 
 import torchbms as tb
 from tests.receiver.slots import comb_frame, information, paths, send
-from tests.support import randn
+from tests.support import randn, rng
 from torchbms.ep.adc_step import Readings
 from torchbms.ep.messages import Message
 from torchbms.ep.subspace_step import Subspace, subspace_step
@@ -130,3 +130,13 @@ def test_slots_that_contradict_their_frame_fail_the_test_of_fit(fault):
         found = JointReceiver(stated, 32)(signs)
     assert len(caught) == 1
     assert found.misfit.median() > 1
+
+
+@pytest.mark.filterwarnings("ignore::torchbms.MisfitWarning")
+def test_hard_clipping_does_not_pass_for_a_carrier_offset():
+    frame, array, random = comb_frame(), tb.ULA(32), rng(3)
+    sines = torch.rand(30, 1, 1, 1, generator=random) + torch.tensor([-1.0, -0.4]).view(2, 1, 1)
+    channel = 32**0.5 * array.steering(sines).transpose(1, 2)[..., None]
+    bits = torch.randint(2, (30, 2, frame.num_bits), generator=random)
+    found = JointReceiver(frame, array)(frame.observe(bits, channel, 30.0, generator=random))
+    assert found.carrier_offset.abs().max() < 0.02
