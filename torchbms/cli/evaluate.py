@@ -10,7 +10,7 @@ import torch
 from torchbms._batching import concatenate
 from torchbms._text import print_table
 from torchbms.cli.options import add_device, add_options, add_simulation, simulation, whole
-from torchbms.files.checkpoint import learned_combiner, learned_pilots, load_pretrained
+from torchbms.files.checkpoint import learned_parts, load_pretrained
 from torchbms.metrics.accuracy import nmse
 from torchbms.physics.arrays import UPA
 from torchbms.physics.front_end import FrontEnd
@@ -58,8 +58,9 @@ def run(options: argparse.Namespace) -> None:
     is_resized = (described.num_rx, described.num_tx) != (operator.num_rx, operator.num_tx)
     if is_resized or flagged & {*_ARRAY_FLAGS, *_PILOT_FLAGS}:
         operator = described
-        for part, learned in (("pilots", learned_pilots), ("combiner", learned_combiner)):
-            if learned(options.checkpoint) is not None:
+        learned = learned_parts(options.checkpoint)
+        for part in ("pilots", "combiner"):
+            if getattr(learned, part) is not None:
                 warnings.warn(f"the checkpoint is scored without its learned {part}", stacklevel=1)
     print(f"{type(own).__name__} on {count} channels: {operator.describe()}")
 

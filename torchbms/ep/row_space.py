@@ -1,5 +1,7 @@
 """What pilots and beams can show of a channel, and which samples the pilots can have sent."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -25,7 +27,7 @@ class RowSpace:
             self.rank = self.rank - self._unsent_shares().sum()
         #: The share of the samples' dimensions that lie outside.
         self.spare = (1 - self.rank / self.spreading.length).clamp(min=0)
-        self._unheard = None if (combiner := operator.combiner) is None else _unheard(combiner)
+        self._combiner = operator.combiner
         self._complement, count = None, self.spreading.num_columns
         if self.is_orthogonal and count < self.spreading.length <= min(2 * count, _LONGEST_BASIS):
             basis = torch.linalg.qr(self.spreading.matrix().mH.to(torch.complex128), "complete").Q
@@ -39,7 +41,7 @@ class RowSpace:
     @property
     def may_hide(self) -> bool:
         """Whether any part of a channel can be `hidden`."""
-        return not self.is_orthogonal or self._unheard is not None
+        return not self.is_orthogonal or self._combiner is not None
 
     def inside(self, samples: Tensor) -> Tensor:
         """The energy of `[..., M, T]` that lies in it, `[...]`."""
@@ -86,6 +88,14 @@ class RowSpace:
             return unsent
         return unsent + (1 - unsent) * self._unheard.diagonal().real.mean().to(unsent)
 
+    @cached_property
+    def _unheard(self) -> Tensor | None:
+        """The projection `[M, M]` on what is orthogonal to all beams."""
+        if self._combiner is None:
+            return None
+        beams = self._combiner.to(torch.complex128)
+        return _FAINTEST * _with_ridge(beams @ beams.mH * (len(beams) / energy(beams)))
+
     def _unsent_shares(self) -> Tensor:
         if self._inverse is None:
             return self.rank.new_zeros(self.spreading.num_columns)
@@ -93,12 +103,6 @@ class RowSpace:
 
     def _despread(self, samples: Tensor) -> Tensor:
         return self.spreading.adjoint(samples.to(self.spreading.pilots.dtype))
-
-
-def _unheard(combiner: Tensor) -> Tensor:
-    """The projection `[M, M]` on what is orthogonal to all beams."""
-    combiner = combiner.to(torch.complex128)
-    return _FAINTEST * _with_ridge(combiner @ combiner.mH * (len(combiner) / energy(combiner)))
 
 
 def _with_ridge(gram: Tensor) -> Tensor:

@@ -49,9 +49,7 @@ def _other_part(method: nn.Module, point: Point) -> str:
             return "other taps"
         if not (_steers_alike(own.rx, swept.rx) and _steers_alike(own.tx, swept.tx)):
             return "another array or calibration"
-        if (own.combiner is None) != (swept.combiner is None) or not _steers_alike(
-            own.chains, swept.chains
-        ):
+        if not _close(own.combiner, swept.combiner):
             return "another combiner"
     if adc is not None:
         inputs = gaussian((32, *swept.sample_shape), swept.like, seeded(0, "inputs"))
@@ -74,5 +72,7 @@ def _steers_alike(own: Array, swept: Array) -> bool:
     return _close(own.steering(there), swept.steering(directions))
 
 
-def _close(own: Tensor, swept: Tensor) -> bool:
+def _close(own: Tensor | None, swept: Tensor | None) -> bool:
+    if own is None or swept is None:
+        return own is swept
     return own.shape == swept.shape and torch.allclose(own.to(swept), swept, rtol=1e-4, atol=1e-4)

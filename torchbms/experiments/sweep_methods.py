@@ -7,11 +7,11 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from torchbms.experiments.scores import BOUND, PERFECT
 from torchbms.experiments.study import Point, Study
-from torchbms.files.checkpoint import learned_adc, learned_combiner, learned_pilots
+from torchbms.files.checkpoint import LearnedParts, learned_parts
 from torchbms.methods import Factory, Method, parse_method
 from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
@@ -71,45 +71,45 @@ def check_grids(chosen: dict[str, Method], study: Study) -> None:
 
 def with_own_front_end(point: Point, method: Method, study: Study) -> Point:
     """The point with whatever of the front end a checkpoint or a module has learned."""
-    pilots, combiner, adc = _learned(method)
-    operator = point.operator
+    (pilots, combiner, adc), operator = _learned(method), point.operator
+
+    def is_used(fits: bool, part: str, size: str = "") -> bool:
+        how = f"with its own learned {part}" if fits else f"without its learned {size}{part}"
+        warnings.warn(f"{method.label} is scored {how}", stacklevel=3)
+        return fits
+
     if pilots is not None:
-        if pilots.shape != operator.pilots.shape or study.axis in ("pilot_length", "num_taps"):
-            shape = "x".join(map(str, pilots.shape))
-            warnings.warn(
-                f"{method.label} is scored without its learned {shape} pilots", stacklevel=2
-            )
-        else:
-            warnings.warn(f"{method.label} is scored with its own learned pilots", stacklevel=2)
-            point = point._replace(operator=operator.with_pilots(pilots.to(operator.pilots)))
-    if combiner is not None:
-        if combiner.shape != (operator.num_rx, operator.num_chains):
-            warnings.warn(f"{method.label} is scored without its learned combiner", stacklevel=2)
-        else:
-            warnings.warn(f"{method.label} is scored with its own learned combiner", stacklevel=2)
-            point = point._replace(operator=point.operator.with_combiner(combiner))
-    if adc is not None:
-        try:
-            adc.check_shape(*operator.sample_shape)
-        except ValueError:
-            warnings.warn(f"{method.label} is scored without its learned ADC", stacklevel=2)
-        else:
-            warnings.warn(f"{method.label} is scored with its own learned ADC", stacklevel=2)
-            point = point._replace(adc=adc)
-    return point
+        fits = pilots.shape == operator.pilots.shape
+        fits &= study.axis not in ("pilot_length", "num_taps")
+        if is_used(fits, "pilots", "{}x{} ".format(*pilots.shape)):
+            operator = operator.with_pilots(pilots.to(operator.pilots))
+    shape = operator.num_rx, operator.num_chains
+    if combiner is not None and is_used(combiner.shape == shape, "combiner"):
+        operator = operator.with_combiner(combiner)
+    if adc is not None and is_used(_serves(adc, operator), "ADC"):
+        point = point._replace(adc=adc)
+    return point._replace(operator=operator)
 
 
-def _learned(method: Method) -> tuple[Tensor | None, Tensor | None, ADC | None]:
-    if (path := method.checkpoint) is not None:
-        return learned_pilots(path), learned_combiner(path), learned_adc(path)
+def _serves(adc: ADC, operator: MIMOOperator) -> bool:
+    try:
+        adc.check_shape(*operator.sample_shape)
+    except ValueError:
+        return False
+    return True
+
+
+def _learned(method: Method) -> LearnedParts:
+    if method.checkpoint is not None:
+        return learned_parts(method.checkpoint)
     if getattr(method.factory, "func", None) is not _as_built:
-        return None, None, None
+        return LearnedParts()
     operator, adc = hardware_of(method.factory.args[0])  # type: ignore[attr-defined]
     pilots = combiner = None
     if isinstance(operator, MIMOOperator):
         pilots = operator.pilots.detach().cpu() if learns(operator.source) else None
         combiner = operator.beams().detach().cpu() if learns_combiner(operator) else None
-    return pilots, combiner, copy.deepcopy(adc).cpu() if adc and learns(adc) else None
+    return LearnedParts(pilots, combiner, copy.deepcopy(adc).cpu() if adc and learns(adc) else None)
 
 
 def _takes_samples(function: Callable[..., Any]) -> bool:

@@ -1,14 +1,13 @@
 """Checkpoints: trained weights with all that is needed to rebuild the estimator."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors.torch
 import torch
 from torch import Tensor, nn
 
 from torchbms import _checks
-from torchbms._tensors import as_complex
 from torchbms.files.checkpoint_file import CHECKPOINT_VERSION as CHECKPOINT_VERSION
 from torchbms.files.checkpoint_file import EXPORT_NAME as EXPORT_NAME
 from torchbms.files.checkpoint_file import (
@@ -49,8 +48,8 @@ SAVABLE = tuple(TRAINABLE.values())
 def save_estimator(estimator: nn.Module, path: str | Path) -> None:
     """Write an estimator that has weights, yours too, as safetensors for `load_pretrained`.
 
-    A learnable front end is saved as what it has become. Of a class of your
-    own it holds no code, and `load_pretrained` asks for it again.
+    A learnable front end is saved as what it has become. Of a class of your own it holds no code,
+    and `load_pretrained` asks for it again.
     """
     tensors, description = pack(estimator)
     if not has_finite_weights(estimator):
@@ -130,28 +129,33 @@ def _rebuilt(
     return estimator
 
 
-def learned_pilots(name_or_path: str | Path) -> Tensor | None:
-    """A checkpoint's pilots if they were trained; where it does not say, if of no fixed kind."""
+class LearnedParts(NamedTuple):
+    """What was trained of a front end."""
+
+    pilots: Tensor | None = None
+    combiner: Tensor | None = None
+    adc: ADC | None = None
+
+
+def learned_parts(name_or_path: str | Path) -> LearnedParts:
+    """Those of a checkpoint. Where it does not say, pilots count if they are of no fixed kind."""
     tensors, description = read_checkpoint(locate(name_or_path))
-    pilots = as_complex(tensors["complex.pilots"])
-    with pilots.device:
+    hardware = members(tensors, HARDWARE)
+    with (pilots := hardware["pilots"]).device:
         usual = (
             make(*pilots.shape, dtype=pilots.dtype) for make in (zadoff_chu_pilots, dft_pilots)
         )
         unusual = not any(torch.allclose(pilots, other, atol=1e-5) for other in usual)
-    return pilots if description.get("learned_pilots", unusual) else None
+    return LearnedParts(
+        pilots if description.get("learned_pilots", unusual) else None,
+        hardware["combiner"] if description.get("learned_combiner") else None,
+        restore_adc(hardware) if description.get("learned_adc") else None,
+    )
 
 
-def learned_combiner(name_or_path: str | Path) -> Tensor | None:
-    """A checkpoint's combiner, if it was trained."""
-    tensors, description = read_checkpoint(locate(name_or_path))
-    return members(tensors, HARDWARE)["combiner"] if description.get("learned_combiner") else None
-
-
-def learned_adc(name_or_path: str | Path) -> ADC | None:
-    """A checkpoint's ADC, if its thresholds or edges were trained."""
-    tensors, description = read_checkpoint(locate(name_or_path))
-    return restore_adc(members(tensors, HARDWARE)) if description.get("learned_adc") else None
+def learned_pilots(name_or_path: str | Path) -> Tensor | None:
+    """A checkpoint's pilots, if they were trained."""
+    return learned_parts(name_or_path).pilots
 
 
 def read_description(path: Path) -> dict[str, Any]:

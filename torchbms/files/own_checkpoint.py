@@ -9,10 +9,14 @@ from torch import Tensor, nn
 
 from torchbms import _checks
 from torchbms.files.checkpoint_file import HARDWARE, WEIGHTS, members, sealed
-from torchbms.files.stored_hardware import describe_hardware, restore_adc, restore_operator
+from torchbms.files.stored_hardware import (
+    describe_hardware,
+    own_parts,
+    restore_adc,
+    restore_operator,
+)
 from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.operator import MIMOOperator
-from torchbms.physics.part import is_own
 from torchbms.solvers.held_hardware import hardware_of, learns, learns_combiner, unshare, with_parts
 
 #: An estimator, or what builds one from an operator.
@@ -26,13 +30,12 @@ def pack_own(estimator: nn.Module) -> tuple[dict[str, Tensor], str]:
         raise TypeError(f"a checkpoint holds only tensors, and '{others[0]}' is none")
     description = {"version": 5, "own_code": True, "estimator": type(estimator).__name__}
     description["hardware_keys"], hardware = _keys_of(estimator, operator, adc), {}
-    if isinstance(operator, MIMOOperator):
-        parts = (operator, *operator.rx.modules(), *operator.tx.modules())
-        if not any(map(is_own, (*parts, *(adc.modules() if adc else ())))):
-            hardware = describe_hardware(operator, adc or OneBitADC())
-            description |= {"learned_pilots": learns(operator.source), "learned_adc": learns(adc)}
-            description["learned_combiner"] = learns_combiner(operator)
-            description["grid"] = [operator.rx_grid, operator.tx_grid, *operator.delay_grid]
+    adc = adc or OneBitADC()
+    if isinstance(operator, MIMOOperator) and not own_parts(operator, adc):
+        hardware = describe_hardware(operator, adc)
+        description |= {"learned_pilots": learns(operator.source), "learned_adc": learns(adc)}
+        description["learned_combiner"] = learns_combiner(operator)
+        description["grid"] = [operator.rx_grid, operator.tx_grid, *operator.delay_grid]
     return sealed({WEIGHTS: state, HARDWARE: hardware}, description)
 
 

@@ -240,8 +240,7 @@ def open_slots(
     if file.recording and (starts := file.recording.annotated(length, frame.length, notes)):
         spans = [Span(start, frame.length) for start in starts]
     shape = (count * sum(span.length // frame.length for span in spans), num_rx, frame.length)
-    ours = file.find(["slots_version"]) is not None
-    arrays = stored_hardware(file, shape, ours, system or {}, notes)
+    arrays = stored_hardware(file, shape, versions[0] is not None, system or {}, notes)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     rx, adc = restore_array("rx", arrays, num_rx), restore_adc(arrays, num_rx)

@@ -1,5 +1,7 @@
 """Local coordinates for paths off the grid: gains and directions as one real vector."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -40,13 +42,17 @@ class Chart:
         self.kinds = [(1 + axis, 0) for axis in range(len(self.rx.centre))]
         self.kinds += [(0, 1 + axis) for axis in range(len(self.tx.centre))]
         self._uses, slots = [(0, 0), (0, 0), *self.kinds], self.centres.new_empty(0, num_slots)
-        # Without tapers, each parameter has factors of its own.
-        self._plain = self._tapered = Layout(None, 1, [(0, 0)], slots.repeat(1, len(self._uses)))
+        self._slots = slots
         if self.rx.tapers is not None:
             self._tapered = Layout(self.rx.tapers.mT, 1 + len(self.tx.centre), self._uses, slots)
         units = [1, 1j, *(-1j if of_rows else 1j for of_rows, _ in self.kinds)]
         dtype = self.centres.dtype.to_complex()
         self._units = torch.cat([slots.new_full((num_slots,), unit, dtype=dtype) for unit in units])
+
+    @cached_property
+    def _plain(self) -> Layout:
+        """Without tapers, each parameter has factors of its own."""
+        return Layout(None, 1, [(0, 0)], self._slots.repeat(1, len(self._uses)))
 
     @staticmethod
     def of(sensing: Sensing, rays: Rays) -> "Chart":

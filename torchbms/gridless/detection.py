@@ -15,6 +15,7 @@ from torch import Tensor
 from torchbms._batching import run_steps
 from torchbms._linalg import factorize, invert
 from torchbms._tensors import needs_gradient, power, untracked
+from torchbms.physics.combining import measurement_of
 from torchbms.physics.probit import Likelihood
 from torchbms.pursuit.selection import BandMaxima
 from torchbms.solvers.iterates import Rays
@@ -223,9 +224,11 @@ def _sidelobe_level(sensing: Sensing, nats: Tensor) -> Tensor:
     @untracked()
     def of_pilots() -> tuple[Tensor, Tensor]:
         beam = sensing.columns.steering(sensing.grid_directions[1][:1])
-        slots = power(sensing.operator.spreading().forward(beam.mH)) + torch.finfo(nats.dtype).eps
+        spreading = sensing.operator.spreading()
+        slots = power(spreading.forward(beam.mH)) + torch.finfo(nats.dtype).eps
         lit = sensing.operator.num_chains * slots.sum().square() / slots.square().sum()
-        return sensing.operator.measurement().orthogonality_error(), _SIDELOBES_PER_NAT / lit
+        leakage = measurement_of(spreading, sensing.combiner).orthogonality_error()
+        return leakage, _SIDELOBES_PER_NAT / lit
 
     leakage, rate = sensing.shared("sidelobes", of_pilots)
     return torch.addcmul(leakage, rate, nats.sum(1, keepdim=True)).clamp(*_SIDELOBES)

@@ -119,7 +119,7 @@ class Explainer:
         self.weights, self.max_paths = weights, options.max_paths
         self.unquantized = sensing.unquantized()
         self.network = MapNetwork(weights.network, sensing.operator)
-        self.linear = step = linear_step(sensing.operator, sensing.may_sync)
+        self.linear = step = linear_step(sensing.operator, sensing.may_sync, sensing.measurement)
         rate = max(options.false_alarm_rate, _FIT_FALSE_ALARMS)
         self.threshold = detection_threshold(sensing, rate)
         self.searched = sensing.despread() if step.orthogonal else self.unquantized

@@ -5,8 +5,10 @@ import warnings
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from torch import Tensor
+
 from torchbms import _checks
-from torchbms.files.checkpoint import learned_combiner, learned_pilots, load_pretrained
+from torchbms.files.checkpoint import learned_parts, load_pretrained
 from torchbms.physics.combiner import PhaseShifters
 from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.operator import MIMOOperator
@@ -97,8 +99,7 @@ def build_estimator(system: FrontEnd, recipe: EstimatorRecipe) -> Estimator:
         raise ValueError(
             "estimator.options.kappa and estimator.start both set the first κ; give one"
         )
-    operator = _with_pilots_of(recipe.start, operator, recipe.learn_pilots)
-    operator = _with_combiner_of(recipe.start, operator, recipe.learn_combiner)
+    operator = _with_parts_of(recipe.start, operator, recipe)
     options = start.settings() | recipe.options
     estimator = kind(operator, adc=system.adc(), **options)
     # An option may add or drop a whole part, such as a site's prior; the rest must fit.
@@ -117,28 +118,21 @@ def build_estimator(system: FrontEnd, recipe: EstimatorRecipe) -> Estimator:
     return estimator
 
 
-def _with_pilots_of(start: str, operator: MIMOOperator, learn: bool) -> MIMOOperator:
-    pilots = learned_pilots(start)
-    if pilots is None:
-        return operator
-    if not learn or pilots.shape != operator.pilots.shape:
-        warnings.warn(
-            f"the learned pilots of {start} are not used; that takes "
-            "estimator.learn_pilots and pilots of their shape",
-            stacklevel=2,
-        )
-        return operator
-    return operator.with_pilots(LearnablePilots(pilots))
+def _with_parts_of(start: str, operator: MIMOOperator, recipe: EstimatorRecipe) -> MIMOOperator:
+    """With the pilots and the combiner that the start has learned, where they go on learning."""
+    pilots, combiner, _ = learned_parts(start)
 
+    def goes_on(learned: Tensor, own: Tensor | None, learns: bool, otherwise: str) -> bool:
+        if not (fits := learns and own is not None and learned.shape == own.shape):
+            warnings.warn(f"the learned {otherwise}", stacklevel=3)
+        return fits
 
-def _with_combiner_of(start: str, operator: MIMOOperator, learn: bool) -> MIMOOperator:
-    if (combiner := learned_combiner(start)) is None:
-        return operator
-    if not learn or combiner.shape != (operator.num_rx, operator.num_chains):
-        warnings.warn(
-            f"the learned combiner of {start} is not used; that takes "
-            "estimator.learn_combiner and as many antennas and beams",
-            stacklevel=2,
-        )
-        return operator
-    return operator.with_combiner(PhaseShifters(combiner))
+    needs = "that takes estimator.learn_pilots and pilots of their shape"
+    note = f"pilots of {start} are not used; {needs}"
+    if pilots is not None and goes_on(pilots, operator.pilots, recipe.learn_pilots, note):
+        operator = operator.with_pilots(LearnablePilots(pilots))
+    needs = "that takes estimator.learn_combiner and as many antennas and beams"
+    note = f"combiner of {start} is not used; {needs}"
+    if combiner is not None and goes_on(combiner, operator.combiner, recipe.learn_combiner, note):
+        operator = operator.with_combiner(PhaseShifters(combiner))
+    return operator
