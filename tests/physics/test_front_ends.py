@@ -3,6 +3,7 @@
 import copy
 import math
 
+import lightning
 import numpy as np
 import pytest
 import torch
@@ -19,6 +20,7 @@ from torchbms.experiments import Study, sweep
 from torchbms.files.capture import Capture, read_capture, write_capture
 from torchbms.files.slot_capture import SlotCapture, read_slots, write_slots
 from torchbms.receiver import JointReceiver, Receiver
+from torchbms.training import ChannelDataModule, EstimatorModule
 
 
 def ring(size):
@@ -283,6 +285,17 @@ def test_commands_take_them_from_files_and_flags(tmp_path, monkeypatch, capsys):
     chosen = "--methods w.safetensors --num-channels 2 --values 10"
     assert main(f"sweep --out s {sizes} {chosen}".split()) == 0
     assert "its own learned combiner" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("kind", [tb.PhaseShifters, nn.Parameter])
+def test_a_module_that_is_loaded_again_goes_on_learning_its_combiner(kind, tmp_path):
+    operator = hybrid().with_combiner(kind(hybrid().combiner.clone()))
+    trainer = lightning.Trainer(max_steps=1, accelerator="cpu", barebones=True, limit_val_batches=0)
+    module = EstimatorModule(tb.UnrolledBMSGraHTP(operator, 2, 1))
+    trainer.fit(module, ChannelDataModule(operator, batch_size=2))
+    trainer.save_checkpoint(tmp_path / "a.ckpt")
+    again = EstimatorModule.load_from_checkpoint(tmp_path / "a.ckpt")
+    torch.testing.assert_close(dict(again.named_parameters()), dict(module.named_parameters()))
 
 
 def test_a_sweep_refuses_another_combiner(tmp_path):

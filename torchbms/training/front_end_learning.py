@@ -11,6 +11,7 @@ from torchbms._batching import map_tensors
 from torchbms.files.checkpoint import read_description
 from torchbms.metrics.accuracy import cramer_rao_bound
 from torchbms.physics.adc import ADC, OneBitADC
+from torchbms.physics.combiner import PhaseShifters
 from torchbms.physics.few_bit import FewBitADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.pilots import LearnablePilots
@@ -46,13 +47,18 @@ def frozen(parameters: Sequence[Tensor]) -> Iterator[None]:
 def learning_again(estimator: Any, path: Path, state: Mapping[str, Tensor]) -> Any:
     """A loaded estimator, with the parameters that its front end had in this Lightning state."""
     description, pairs = read_description(path), list[tuple[nn.Module, nn.Module]]()
+    old: Any = getattr(estimator, "operator", None)
+    operator = old
     if description.get("learned_pilots"):
-        old, values = estimator.operator, state.get("estimator.operator.source.values")
+        values = state.get("estimator.operator.source.values")
         is_bare = values is not None and values.is_complex()
         pilots = old.pilots.clone()
-        pairs.append(
-            (old, old.with_pilots(nn.Parameter(pilots) if is_bare else LearnablePilots(pilots)))
-        )
+        operator = old.with_pilots(nn.Parameter(pilots) if is_bare else LearnablePilots(pilots))
+    if description.get("learned_combiner"):
+        kind = PhaseShifters if "estimator.operator.beams.phases" in state else nn.Parameter
+        operator = operator.with_combiner(kind(old.combiner.clone()))
+    if operator is not old:
+        pairs.append((old, operator))
     if description.get("learned_adc"):
         if (edges := state.get("estimator.adc.learning_edges")) is not None:
             adc: ADC = FewBitADC(nn.Parameter(edges.sort().values), levels=estimator.adc.levels)
