@@ -1,4 +1,4 @@
-"""Combiners, a ring and mixed ADCs, each against its reference."""
+"""Combiners, rings, panels, near sources, mixed and fast ADCs, each against its reference."""
 
 import argparse
 import logging
@@ -9,12 +9,25 @@ import lightning
 import torch
 from common import decibels, heading, row
 from torch import Tensor
+from uplink import crossing
 
 import torchbms as tb
+from torchbms.experiments import link
 from torchbms.physics.simulation import seeded
+from torchbms.receiver.uplink import SCENARIOS
 from torchbms.training import ChannelDataModule, EstimatorModule
 
 ESTIMATORS = (tb.NeuralBMS, tb.GridlessBMS)
+BLER_POINTS = {
+    ("light", 1): (-5.75, -5.25),
+    ("light", 2): (-7, -6.5),
+    ("light", 4): (-7.25, -6.75),
+    ("light", 8): (-7.25, -6.75),
+    ("loaded", 1): (6, 7.5),
+    ("loaded", 2): (1.5, 3),
+    ("loaded", 4): (0, 1.5),
+    ("loaded", 8): (-0.5, 1),
+}
 
 
 @torch.no_grad()
@@ -104,8 +117,21 @@ def mixed(options: argparse.Namespace) -> None:
             row(count, f"{snr_db:g}", *decibels(scores(operator, snr_db, options, adc)))
 
 
+def oversampling(options: argparse.Namespace) -> None:
+    """All rates see the same slots. A run that is stopped resumes."""
+    heading("Scenario", "Oversampling", "SNR of 10% BLER", "Block errors", "Seconds per slot")
+    limits = {"max_blocks": 512, "max_errors": 512, "seed": options.seed, "progress": False}
+    for (name, factor), snrs in BLER_POINTS.items():
+        uplink, out = SCENARIOS[name].changed(oversampling=factor), f"runs/{name}-{factor}x"
+        rates = link(["joint"], uplink, snrs, out, **limits)
+        errors = ", ".join(f"{each.block_errors} at {each.antenna_snr_db:g} dB" for each in rates)
+        row(name, factor, crossing(rates), errors, f"{rates[-1].ms_per_slot / 1000:.1f}")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (transposed, bound, learned, ring, mixed)}
+    parts = {
+        part.__name__: part for part in (transposed, bound, learned, ring, mixed, oversampling)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--count", type=int, default=200, help="channels per row")

@@ -184,7 +184,7 @@ def test_the_precoded_link(detector):
 
 
 @pytest.mark.parametrize(
-    "case", ["blind", "told", "decoder", "interferer", "own prior", "fixed", "saturated"]
+    "case", ["blind", "told", "decoder", "interferer", "own prior", "fixed", "saturated", "filter"]
 )
 def test_the_joint_receiver(case):
     frame = slots.comb_frame()
@@ -192,6 +192,7 @@ def test_the_joint_receiver(case):
     others = 2 * (case == "interferer") * randn(2, 16, 1) * randn(2, 1, frame.length, seed=5)
     signs = slots.send(frame, channel, 25.0 if case == "saturated" else -3.0, others=others).signs
     options = {"own prior": {"prior": FewModes()}, "fixed": {"fixed_depth": True}}.get(case, {})
+    options["passband"] = 28 if case == "filter" else None
     receiver = JointReceiver(frame, 16, num_rounds=5, **options)
 
     def detected(receiver, signs, channel):

@@ -82,6 +82,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--bits", type=whole, help="ADC resolution, 1 (default) to 8, or 0 for no quantisation")
     add("--edges", type=float, nargs="+", help="ADC cell edges in noise units, in place of --bits")
     add("--input-power", type=float, help="input power in noise units that the ADC is set for")
+    add(
+        "--passband", type=whole, metavar="BINS", help="of the FFT, that the analogue filter passes"
+    )
     add("--noise-power", type=float, help="of an unquantised sample, as a start for its fit")
     add("--quantize", type=whole, metavar="BITS", help="try an unquantised recording with 1 to 8")
     add("--swap-iq", action="store_true", help="exchange I and Q of the samples")
@@ -151,6 +154,7 @@ def _decoder(
     settings, file, frame = dict(options.option), source.file, source.file.frame
     check_options(settings, *_CODE_OPTIONS * (file.pusch is not None))
     settings |= {"adc": source.adc, "prior": options.prior and load_pretrained(options.prior)}
+    settings["passband"] = file.passband
     if file.frames.schedule is None:
         joint = JointReceiver(copy.deepcopy(frame), file.rx, **settings).to(options.device)
 

@@ -12,7 +12,7 @@ from torchbms.cli.uplink_flags import FIELDS, add_uplink, uplink
 from torchbms.files.output import ARRAY_SUFFIXES, check_output
 from torchbms.files.slot_capture import SlotCapture, write_slots
 from torchbms.physics.frame import Frame
-from torchbms.physics.simulation import gaussian, seeded
+from torchbms.physics.simulation import filtered_noise, seeded
 from torchbms.receiver.nr.schedule import PUSCHSchedule
 from torchbms.receiver.uplink import Uplink
 
@@ -77,6 +77,7 @@ def run(options: argparse.Namespace) -> None:
         pusch=system.pusch() if system.coded else None,
         sent_bits=bits,
         carrier_hz=options.carrier_hz,
+        passband=system.passband and frame.fft_size // system.oversampling,
     )
     write_slots(options.out, capture)
     print(
@@ -91,16 +92,16 @@ def _recording(
     """The first frame, consecutive slots between stretches of noise `[1, M, T]`, and their bits."""
     if not system.coded:
         raise ValueError("--carrier-hz needs coded slots; give --mcs in place of --bits-per-symbol")
-    size = system.fft_size or max(_LEAST_FFT_SIZE, system.frame().fft_size)
-    schedule = PUSCHSchedule(
-        system.pusch(), fft_size=size, cyclic_prefix=system.cyclic_prefix, carrier_hz=carrier_hz
-    )
-    system, parts, bits = system.changed(fft_size=size), [], []
+    size = max(_LEAST_FFT_SIZE, system.frame().fft_size // system.oversampling)
+    system, parts, bits = system.changed(fft_size=system.fft_size or size), [], []
+    schedule = PUSCHSchedule(system.pusch(), carrier_hz=carrier_hz, **system.timing())
+    size = system.timing()["fft_size"]
     for slot in range(count):
         drawn = system.draw(1, generator)
         parts.append(system.observe(drawn, snr_db, generator, schedule.frame(slot)))
         bits.append(drawn.bits.bool())
     lead = int(torch.randint(size, 8 * size, (), generator=generator))
-    noise = system.adc(snr_db)(gaussian((1, parts[0].shape[1], lead + size), parts[0], generator))
+    idle = parts[0].new_zeros(1, parts[0].shape[1], lead + size)
+    noise = system.adc(snr_db)(filtered_noise(idle, 1 / system.oversampling, generator))
     signs = torch.cat([noise[..., :lead], *parts, noise[..., lead:]], 2)
     return schedule.frame(), signs, torch.cat(bits)

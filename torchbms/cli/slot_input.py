@@ -123,7 +123,8 @@ def _samples(slots: Sequence[Slot]) -> Tensor:
 
 def _open(options: argparse.Namespace) -> SlotFile:
     any_step = lacks_input_power(options)
-    sizes = {name: getattr(options, name) for name in ("fft_size", "bits_per_symbol", "carrier_hz")}
+    names = "fft_size", "bits_per_symbol", "carrier_hz", "passband"
+    sizes = {name: getattr(options, name) for name in names}
     sizes["cyclic_prefix"] = one_or_several(options.cyclic_prefix)
     stand_in = {"input_power": _USUAL_POWER} if any_step else {}
     return open_slots(

@@ -31,6 +31,7 @@ def add_uplink(group: Any) -> list[str]:
         add("--resource-blocks", type=whole, help="of 12 subcarriers each (default 16)"),
         add("--fft-size", type=whole, help="default: the next power of two with guard bands"),
         add("--cyclic-prefix", type=whole, help="samples before each symbol (default 0)"),
+        add("--oversampling", type=whole, help="the ADC is so many times faster than its filter"),
         add("--speed-kmh", type=float, help="of the users in a 3GPP model"),
         add("--carrier-offset", type=float, help="each user's is within this many subcarriers"),
         add("--interferer-db", type=float, help="level of one more user, who sends no pilots"),

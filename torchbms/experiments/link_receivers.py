@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from torchbms.experiments.sionna_receiver import Stock
 from torchbms.files.checkpoint import load_pretrained
 from torchbms.neural.neural_bms import NeuralBMS
 from torchbms.physics.adc import ADC
+from torchbms.physics.few_bit import UniformADC
 from torchbms.physics.frame import Frame
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import USUAL_ENERGY
@@ -35,6 +37,7 @@ class Turbo(nn.Module):
 
     def __init__(self, uplink: Uplink, adc: ADC, **options: Any) -> None:
         super().__init__()
+        options = _behind_filter(uplink, options)
         self.receiver = PUSCHReceiver(uplink.schedule(), uplink.array(), adc=adc, **options)
 
     def forward(self, signs: Tensor, antenna_snr_db: float) -> Tensor:
@@ -45,7 +48,7 @@ class Joint(JointReceiver):
     """The joint receiver alone."""
 
     def __init__(self, uplink: Uplink, adc: ADC, **options: Any) -> None:
-        super().__init__(uplink.frame(), uplink.array(), adc, **options)
+        super().__init__(uplink.frame(), uplink.array(), adc, **_behind_filter(uplink, options))
 
 
 class OneByOne(nn.Module):
@@ -53,7 +56,7 @@ class OneByOne(nn.Module):
 
     def __init__(self, uplink: Uplink, adc: ADC, **options: Any) -> None:
         super().__init__()
-        frame = uplink.frame()
+        frame, options = uplink.frame(), _behind_filter(uplink, options)
         self.num_bits = frame.num_bits
         frames = (Frame(**frame.arguments([user])) for user in range(frame.num_users))
         self.users = nn.ModuleList(JointReceiver(f, uplink.array(), adc, **options) for f in frames)
@@ -108,12 +111,32 @@ class Linear(nn.Module):
         return self.detector(signs, antenna_snr_db, channel=response[..., None, :]).llrs
 
 
+class Decimated(nn.Module):
+    """A receiver for white noise, on one in so many samples of a faster ADC."""
+
+    def __init__(self, factory: Factory, uplink: Uplink, adc: ADC) -> None:
+        super().__init__()
+        self.factor, self.adc = uplink.oversampling, adc
+        if isinstance(adc, UniformADC):
+            self.adc = UniformADC(uplink.bits, input_power=adc.input_power * self.factor)
+        self.receiver = factory(uplink.changed(oversampling=1), self.adc)
+
+    def forward(self, signs: Tensor, antenna_snr_db: float) -> Tensor:
+        in_noise_units = signs[..., :: self.factor] * self.factor**0.5
+        return self.receiver(self.adc(in_noise_units), antenna_snr_db)
+
+
+def _behind_filter(uplink: Uplink, options: dict[str, Any]) -> dict[str, Any]:
+    return {"passband": uplink.passband} | options
+
+
+_OPTIONS = (*PLAIN_OPTIONS, "passband")
 #: The label, the kind and the options of each name.
 RECEIVERS: dict[str, tuple[str, type[nn.Module], tuple[str, ...]]] = {
-    "turbo": ("JointReceiver with the decoder", Turbo, (*PLAIN_OPTIONS, "prior", "decoder_rounds")),
-    "joint": ("JointReceiver", Joint, (*PLAIN_OPTIONS, "prior")),
-    "separate": ("JointReceiver, user by user", OneByOne, (*PLAIN_OPTIONS, "prior")),
-    "told": (KNOWN_CHANNEL, Told, PLAIN_OPTIONS),
+    "turbo": ("JointReceiver with the decoder", Turbo, (*_OPTIONS, "prior", "decoder_rounds")),
+    "joint": ("JointReceiver", Joint, (*_OPTIONS, "prior")),
+    "separate": ("JointReceiver, user by user", OneByOne, (*_OPTIONS, "prior")),
+    "told": (KNOWN_CHANNEL, Told, _OPTIONS),
     "linear": ("NeuralBMS and a linear detector", Linear, ("num_taps",)),
     "sionna": ("Sionna's receiver", Stock, ("interpolation",)),
 }
@@ -134,6 +157,9 @@ def parse_receiver(text: str) -> tuple[str, Factory]:
 
     def build(uplink: Uplink, adc: ADC) -> nn.Module:
         prior = {"prior": load_pretrained(str(options["prior"]))} if "prior" in options else {}
-        return kind(uplink, adc, **options | prior)
+        factory = partial(kind, **options | prior)
+        if uplink.oversampling > 1 and "passband" not in known:
+            return Decimated(factory, uplink, adc)
+        return factory(uplink, adc)
 
     return ", ".join([label, *given]), build

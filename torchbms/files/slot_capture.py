@@ -20,7 +20,14 @@ from torchbms.files.containers import open_container
 from torchbms.files.iq import complex_values, is_complex, stored_shape
 from torchbms.files.output import check_version, write_arrays
 from torchbms.files.recording import Span
-from torchbms.files.stored_frame import Frames, Sizes, frame_arrays, read_frames, stored_pusch
+from torchbms.files.stored_frame import (
+    Frames,
+    Sizes,
+    frame_arrays,
+    read_frames,
+    stored_passband,
+    stored_pusch,
+)
 from torchbms.files.stored_hardware import (
     describe_array,
     least_version,
@@ -59,6 +66,7 @@ class SlotCapture:
         sent_bits: `[K, U, n]`, if known; with a code, those of the transport blocks.
         noise_power: That of an unquantised sample, in the file's units, if known.
         carrier_hz: That of a raw recording of a PUSCH, whose `signs` are then one long row.
+        passband: The bins of the FFT that the analogue filter passes, if known.
     """
 
     signs: Tensor
@@ -70,6 +78,7 @@ class SlotCapture:
     sent_bits: Tensor | None = None
     noise_power: float | None = None
     carrier_hz: float | None = None
+    passband: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,6 +101,7 @@ class SlotFile:
     adc: ADC
     pusch: Sequence[Settings] | None
     noise_power: float | None
+    passband: int | None
     antenna_snr_db: Variable | None
     sent_bits: Variable | None
 
@@ -137,7 +147,7 @@ def write_slots(path: Path, capture: SlotCapture) -> None:
     # Version 1 would misread two polarisations, 2 a constellation, and 3 the standard's placement.
     version = capture.rx.polarizations if frame.constellation is None else 3
     is_extended = any(_is_beyond_sionna(user, frame) for user in capture.pusch or ())
-    if not frame.is_uniform or is_extended or capture.carrier_hz is not None:
+    if not frame.is_uniform or is_extended or capture.carrier_hz is not None or capture.passband:
         version = 4
     carrier = (
         None
@@ -148,6 +158,7 @@ def write_slots(path: Path, capture: SlotCapture) -> None:
         "signs": capture.signs,
         **frame_arrays(frame),
         "carrier_hz": carrier,
+        "passband": capture.passband,
         "antenna_snr_db": capture.antenna_snr_db,
         "pusch_json": None if text is None else torch.tensor(list(text), dtype=torch.uint8),
         "sent_bits": None if bits is None else bits.to(torch.uint8),
@@ -185,6 +196,7 @@ def read_slots(path: Path, **options: Any) -> SlotCapture:
         pusch=file.pusch,
         sent_bits=file.bits(len(slots)),
         noise_power=file.noise_power,
+        passband=file.passband,
     )
 
 
@@ -207,8 +219,8 @@ def open_slots(
         path: Any file that `estimate` opens.
         frame_path: A file with the frame, if the capture does not hold it.
         pusch: Settings of a PUSCH, which then give the pilots and the data.
-        sizes: `fft_size`, `cyclic_prefix`, `bits_per_symbol` and `carrier_hz`, in place of the
-            file's.
+        sizes: `fft_size`, `cyclic_prefix`, `bits_per_symbol`, `carrier_hz` and `passband`, in
+            place of the file's.
         system: Array and ADC variables, likewise.
         signs_key: Name of the samples, if it is not a usual one.
         batch_axis: Where they have their batch axis, if the shapes leave it open.
@@ -258,6 +270,7 @@ def open_slots(
         adc=adc,
         pusch=pusch,
         noise_power=float(noise) if noise is not None else 1.0 if versions[0] else None,
+        passband=frame.checked_passband(stored_passband(described, sizes or {})),
         antenna_snr_db=file.find(["antenna_snr_db"]),
         sent_bits=file.find(["sent_bits"]),
     )

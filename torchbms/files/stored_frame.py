@@ -109,6 +109,12 @@ def read_frames(
     return Frames(schedule.frame(whole=whole), schedule, advances=True, whole=whole)
 
 
+def stored_passband(file: Container, sizes: Sizes) -> int | None:
+    """The given one, or that of a file of ours. In other files the name often means frequencies."""
+    is_stored = file.find(["slots_version"]) and file.find(["passband"])
+    return _size(file, sizes, "passband") if is_stored or "passband" in sizes else None
+
+
 def _size(file: Container, sizes: Sizes, name: str, usual: int | None = None) -> Any:
     variable = None if name in sizes else file.find([name])
     if variable is None:

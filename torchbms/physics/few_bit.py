@@ -171,7 +171,8 @@ class UniformADC(FewBitADC):
 
     def __init__(self, bits: int, *, input_power: float) -> None:
         bits = _checks.count("bits", bits, 8)
-        std = math.sqrt(_checks.positive("input_power", input_power) / 2)
+        self.input_power = _checks.positive("input_power", input_power)
+        std = math.sqrt(input_power / 2)
         step, half = _OPTIMAL_STEP[bits - 1] * std, 2 ** (bits - 1)
         super().__init__(
             [k * step for k in range(1 - half, half)],

@@ -18,7 +18,7 @@ from torchbms.physics.allocation import Group, Modulation, grouped
 from torchbms.physics.frame_checks import checked_grid, checked_prefixes, per_user, pilot_fault
 from torchbms.physics.holding import KeepsComplex, joined
 from torchbms.physics.qam import all_bits, check_order, checked_constellation, modulate, symmetry
-from torchbms.physics.simulation import receive
+from torchbms.physics.simulation import filtered_noise, receive
 
 MAX_FFT_SIZE = 2**15
 
@@ -263,6 +263,7 @@ class Frame(KeepsComplex):
         carrier_offset: Tensor | None = None,
         interference: Tensor | None = None,
         generator: torch.Generator | None = None,
+        passband: int | None = None,
     ) -> Tensor:
         """`Q(sqrt(rho) ifft(Σ_u H_u x_u) + N)`: the samples `[..., M, length]` of a slot.
 
@@ -274,6 +275,8 @@ class Frame(KeepsComplex):
             carrier_offset: Of each user, in subcarrier spacings: `[..., U]`.
             interference: What others add to `Σ_u H_u x_u`, `[..., M, S, K]`.
             generator: Source of the CN(0, 1) noise N.
+            passband: The bins of the FFT that an analogue filter passes. N then has unit power in
+                each of those, and the ADC adds white noise 20 dB below their sum.
         """
         self.check_channel(channel, None)
         grid = self.grid(bits)
@@ -287,7 +290,9 @@ class Frame(KeepsComplex):
             others = grid.new_zeros(()) if interference is None else self.to_samples(interference)
             signal = sum(parts, others.to(grid.dtype))
         _checks.amplitude(antenna_snr_db, signal, "antenna_snr_db")
-        return receive(signal, antenna_snr_db, adc or OneBitADC(), generator)
+        share = (self.checked_passband(passband) or self.fft_size) / self.fft_size
+        noise = filtered_noise(signal, share, generator)
+        return receive(signal, antenna_snr_db, adc or OneBitADC(), generator, noise)
 
     def carrier(self, offsets: Tensor) -> Tensor:
         """The phasors `[..., length]` of offsets in subcarrier spacings; 1 at the slot's middle."""
@@ -334,6 +339,12 @@ class Frame(KeepsComplex):
             f"signs must have shape [..., {num_rx}, {self.length}] for {self.num_symbols} symbols "
             f"of {self.fft_size} + {prefix} samples, got {list(signs.shape)}; {advice}"
         )
+
+    def checked_passband(self, passband: int | None) -> int | None:
+        """A number of bins that holds the subcarriers and fits into the FFT."""
+        if passband is None:
+            return None
+        return _checks.count("passband", passband, self.fft_size, least=self.num_subcarriers)
 
     def check_pilots(self) -> None:
         """Raise unless the pilots can tell the users' channels apart."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbms import _checks
 from torchbms._precision import full_precision
-from torchbms._tensors import energy, free_to_read
+from torchbms._tensors import dft, energy, free_to_read
 from torchbms.physics.adc import ADC, OneBitADC
 from torchbms.physics.expectation import digitized
 from torchbms.physics.measurement import Measurement
@@ -18,6 +18,7 @@ from torchbms.physics.operator import MIMOOperator
 
 #: The paper's L, and so the mean |H|² of our scale.
 USUAL_PATHS, USUAL_ENERGY = 4, 4.0
+_OWN_NOISE = 0.01  # of an ADC behind a filter, over the noise that comes through
 
 
 def observe(
@@ -99,6 +100,19 @@ def gaussian(shape: Sequence[int], like: Tensor, generator: torch.Generator | No
     """CN(0, 1) values with the dtype and device of `like`, drawn on the generator's device."""
     device = like.device if generator is None else generator.device
     return torch.randn(shape, generator=generator, dtype=like.dtype, device=device).to(like.device)
+
+
+def filtered_noise(like: Tensor, share: float, generator: torch.Generator | None) -> Tensor:
+    """Of unit density in this share of the band of the last axis, and any ADC's own beside it."""
+    if share == 1:
+        return gaussian(like.shape, like, generator)
+    outer, own = gaussian((2, *like.shape), like, generator)
+    frequencies = torch.fft.fftfreq(like.shape[-1], device=like.device)
+    passed = (-share / 2 <= frequencies) & (frequencies < share / 2)
+    return (
+        dft(outer * passed, inverse=True) / like.shape[-1] ** 0.5
+        + (_OWN_NOISE * share) ** 0.5 * own
+    )
 
 
 def seeded(seed: int, purpose: str, index: int = 0) -> torch.Generator:

@@ -27,6 +27,7 @@ from torchbms.receiver.joint.deciding import Deciders
 from torchbms.receiver.joint.group_tracking import Trackers
 from torchbms.receiver.joint.lanes import Lanes
 from torchbms.receiver.joint.learned_prior import NetworkPrior, Segment
+from torchbms.receiver.joint.passband import Passband
 from torchbms.receiver.joint.round_schedule import CERTAIN, Bits, Decoder, RoundSchedule
 from torchbms.receiver.joint.rounds import FIRST_LEARNED, Rounds
 from torchbms.receiver.joint.sampling import Given, Sampler
@@ -69,7 +70,11 @@ class JointReceiver(BatchedSolver):
         fixed_depth: On an accelerator, run every round and read nothing back.
         reject_interference: Detect a slot again if unknown streams show, with their covariance.
             That takes four rounds or more, and no `fixed_depth` on any device.
+        passband: How many bins of the FFT the analogue filter passes, around DC. The samples
+            of an ADC that is faster than that then tell more. The noise is that of one such bin.
     """
+
+    passband: int | None = None  # for pickles without one
 
     def __init__(
         self,
@@ -82,6 +87,7 @@ class JointReceiver(BatchedSolver):
         tolerance: float = 0.04,
         fixed_depth: bool = False,
         reject_interference: bool = True,
+        passband: int | None = None,
     ) -> None:
         if not isinstance(frame, Frame):
             raise TypeError(f"frame must be a Frame, got {type(frame).__name__}")
@@ -92,6 +98,7 @@ class JointReceiver(BatchedSolver):
         self.num_rounds = _checks.count("num_rounds", num_rounds, 1000)
         self.tolerance = tolerance and _checks.positive("tolerance", tolerance)
         self.fixed_depth, self.reject_interference = fixed_depth, reject_interference
+        self.passband = frame.checked_passband(passband)
         widths = _widths(frame)
         self.segment = Segment(rx, widths[0], pilots)
         self.more_segments = nn.ModuleList(Segment(rx, width, pilots) for width in widths[1:])
@@ -214,11 +221,12 @@ class JointReceiver(BatchedSolver):
             for part in symbols.parts
         ]
         tracker = Trackers(symbols, parts)
-        sampler = Sampler(symbols, self.adc, size)
+        passband = Passband.of(symbols.lanes, self.passband, self.adc)
+        sampler = Sampler(symbols, self.adc, size, passband)
         reject = self.reject_interference and not self.fixed_depth and size > 1
 
         def schedule(rank: int) -> RoundSchedule:
-            cavities = Cavities(symbols, size, rank)
+            cavities = Cavities(symbols, size, rank, passband)
             rounds = Rounds(tracker, sampler, cavities, self.num_rounds, self.tolerance)
             may_leave = not rank and not isinstance(self.adc, IdealADC)
             return RoundSchedule(rounds, reject, may_sync, may_leave)

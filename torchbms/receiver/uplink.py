@@ -37,7 +37,7 @@ from torchbms.receiver.grants import (
 from torchbms.receiver.nr.pusch_settings import Settings, pusch_transmitter
 from torchbms.receiver.nr.schedule import PUSCHSchedule
 
-SPACING_KHZ, _MOST_BLOCKS, _USUAL_MCS = 120, 273, 14
+SPACING_KHZ, _MOST_BLOCKS, _USUAL_MCS, _MOST_OVERSAMPLING = 120, 273, 14, 16
 _LATEST_PATH, _MOST_BAND = 1 / 14, 0.6  # of our own models: shares of a symbol, and of their band
 
 
@@ -85,6 +85,8 @@ class Uplink:
         transform_precoding: Whether the users send DFT-s-OFDM.
         ptrs: Whether those that send CP-OFDM add a PT-RS, in each symbol and every other block.
         phase_noise_deg: The RMS step of each user's phase from one symbol to the next.
+        oversampling: How many times faster than its analogue filter is wide the ADC samples, 1 to
+            16. `fft_size` and `cyclic_prefix` count slow samples, and the frame fast ones.
     """
 
     rx: int | tuple[int, int] = 64
@@ -105,6 +107,7 @@ class Uplink:
     transform_precoding: bool = False
     ptrs: bool = False
     phase_noise_deg: float = 0.0
+    oversampling: int = 1
 
     def __post_init__(self) -> None:
         if self.grants is not None:
@@ -116,6 +119,7 @@ class Uplink:
         _checks.count("resource_blocks", self.resource_blocks, _MOST_BLOCKS)
         _checks.count("polarizations", self.polarizations, 2)
         _checks.count("bits", self.bits, 8, least=0)
+        _checks.count("oversampling", self.oversampling, _MOST_OVERSAMPLING)
         if self.mcs is not None:
             _checks.count("mcs", self.mcs, 28, least=0)
         if self.bits_per_symbol is not None:
@@ -148,6 +152,11 @@ class Uplink:
         """Whether the slots are Sionna's PUSCH."""
         return self.bits_per_symbol is None
 
+    @property
+    def passband(self) -> int | None:
+        """The bins that the filter passes, for a receiver; `None` without oversampling."""
+        return self._fft_size() if self.oversampling > 1 else None
+
     def changed(self, **values: Any) -> "Uplink":
         """With other values; `mcs` and `bits_per_symbol` replace each other."""
         if {"mcs", "bits_per_symbol"} & set(values):
@@ -158,8 +167,9 @@ class Uplink:
 
     def described(self) -> dict[str, Any]:
         """Its values for a table, without those that the first link tables did not have."""
-        later = ("grants", "transform_precoding", "ptrs", "phase_noise_deg")
-        return {k: v for k, v in dataclasses.asdict(self).items() if v or k not in later}
+        later = {"grants", "transform_precoding", "ptrs", "phase_noise_deg", "oversampling"}
+        unused = {name for name in later if getattr(self, name) == getattr(Uplink, name)}
+        return {k: v for k, v in dataclasses.asdict(self).items() if k not in unused}
 
     def array(self) -> Array:
         """The receive array."""
@@ -205,11 +215,15 @@ class Uplink:
         return Frame(
             pilots,
             data[0] if self.grants is None else data,
-            fft_size=self._fft_size(),
             bits_per_symbol=[g.bits_per_symbol or self.bits_per_symbol or 0 for g in grants],
-            cyclic_prefix=self.cyclic_prefix,
             transform_precoding=[*map(self._is_spread, grants)],
+            **self.timing(),
         )
+
+    def timing(self) -> dict[str, Any]:
+        """The `fft_size` and `cyclic_prefix` of the frame, in the samples of the ADC."""
+        sizes = {"fft_size": self._fft_size(), "cyclic_prefix": self.cyclic_prefix}
+        return {name: self.oversampling * size for name, size in sizes.items()}
 
     def adc(self, antenna_snr_db: float) -> ADC:
         """The ADC, set up for the mean input at this SNR."""
@@ -222,7 +236,8 @@ class Uplink:
             10 ** (g.level_db / 10) * len(g.blocks(blocks)) / blocks for g in self._grants()
         )
         load = (users * level + other) * 12 * blocks / self._fft_size()
-        return UniformADC(self.bits, input_power=1 + 10 ** (antenna_snr_db / 10) * load)
+        total = 1 + 10 ** (antenna_snr_db / 10) * load
+        return UniformADC(self.bits, input_power=total / self.oversampling)
 
     def block_sizes(self) -> tuple[int, ...]:
         """The information bits of each user in a slot."""
@@ -265,6 +280,7 @@ class Uplink:
             carrier_offset=slots.carrier_offset if self.carrier_offset else None,
             interference=slots.interference,
             generator=generator,
+            passband=self.passband,
         )
 
     def _interference(self, count: int, generator: torch.Generator) -> Tensor | None:
@@ -341,5 +357,4 @@ def _transmitter(uplink: Uplink) -> Any:
 
 @functools.lru_cache(maxsize=4)
 def _schedule(uplink: Uplink) -> PUSCHSchedule:
-    timing: dict[str, Any] = {"fft_size": uplink._fft_size(), "cyclic_prefix": uplink.cyclic_prefix}
-    return PUSCHSchedule(uplink.pusch(), **timing)
+    return PUSCHSchedule(uplink.pusch(), **uplink.timing())

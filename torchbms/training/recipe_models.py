@@ -68,6 +68,7 @@ def build_receiver(
     """Ready to train. A few-bit ADC is set for the middle of the SNRs."""
     check_options(recipe.options)
     options: dict[str, Any] = {"prior": load_pretrained(recipe.start)} | recipe.options
+    options["passband"] = system.passband
     if options.get("num_rounds", math.inf) <= FIRST_LEARNED:
         raise ValueError(f"the prior first runs in round {FIRST_LEARNED + 1}; raise num_rounds")
     return JointReceiver(system.frame(), system.array(), system.adc(sum(snr_db) / 2), **options)

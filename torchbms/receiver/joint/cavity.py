@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbms._linalg import hermitian, inverse
 from torchbms._tensors import power, probes
-from torchbms.ep.messages import Message
+from torchbms.ep.messages import Message, along
 from torchbms.ep.subspace_step import Subspace
 from torchbms.physics.frame import Frame
 from torchbms.receiver.joint.deciding import Deciders
 from torchbms.receiver.joint.equalizer import Equalized
+from torchbms.receiver.joint.passband import Passband
 from torchbms.receiver.joint.response import Response
 from torchbms.receiver.joint.sampling import Sampled
+from torchbms.receiver.joint.scattering import EXTRA_UNKNOWNS
 from torchbms.receiver.joint.whitening import Interferers, Whitener
 
 MOST_RANK, _LEAST_RANK = 8, 4
@@ -37,6 +40,20 @@ class Fit(NamedTuple):
         return sampled.band - self.response.apply(self.sent)
 
 
+class _Left(NamedTuple):
+    """What a fit leaves of all bins, the subcarriers first.
+
+    Attributes:
+        scores: That times the precision of their noise, `[B, S, M, F]`.
+        inside: How far each bin holds filtered noise and no neighbour, `[B, 1, 1, F]`.
+        busy: How many bins of the guard bands neighbours have taken, `[B, 1, 1]`.
+    """
+
+    scores: Tensor
+    inside: Tensor
+    busy: Tensor
+
+
 def rank_for(frame: Frame, num_chains: int) -> int:
     """How many directions to hold apart. On a flat carrier each user has only one."""
     users = frame.num_users
@@ -50,7 +67,10 @@ class Cavities:
     An `error` is the variance of an entry of the response `[B, U]`, unless that is known.
     """
 
-    def __init__(self, symbols: Deciders, num_chains: int, rank: int) -> None:
+    def __init__(
+        self, symbols: Deciders, num_chains: int, rank: int, passband: Passband | None
+    ) -> None:
+        self.passband = passband
         self.frame, self.load, self.rank = symbols.frame, symbols.load, rank
         self.lanes = lanes = symbols.lanes
         size, like = self.frame.fft_size, symbols.parts[0].pilots
@@ -71,6 +91,8 @@ class Cavities:
         white = (power(rest) * self.variance[:, :, None]).sum((1, 4))
         if error is not None:
             white = white + (error @ self.load.mT)[..., None]
+        if self.passband and sampled.filtered:
+            white = white + sampled.filtered.noise[:, None] * self.passband.share
         inside = _covariance(own, response, self.variance)
         floor = 1e-4 * inside.diagonal(0, 2, 3).real.sum(2, True) + _SHARES[0]
         inside = inside + torch.diag_embed(floor.expand(inside.shape[:3]))
@@ -84,63 +106,89 @@ class Cavities:
         equalized: Equalized,
         fits: tuple[Fit, Fit],
         error: Tensor | None,
-    ) -> tuple[Message, Subspace]:
+    ) -> tuple[Message, Subspace, Sampled]:
         """The posterior of the ADCs' input, without what each sample has added to it.
 
         `fits` are that of the equaliser, and that with the response which has since been refitted.
+        The last result has any filtered noise fitted anew.
         """
-        own, guard, size = sampled.whitener, sampled.guard, self.frame.fft_size
-        whitener, residual = own.plus(interferers), fits[1].residual(sampled)
-        unknowns = equalized.unknowns
-        score, beside = whitener.apply(residual), own.apply(guard)
-        quiet = _quiet(residual, score, guard, beside)
-        if not interferers.is_idle:  # the ADC sees them as signal
+        own, banded, size = sampled.own, sampled.whitener, self.frame.fft_size
+        whitener, tones = banded.plus(interferers), self.lanes.num_subcarriers
+        scores, inside, busy = self._left(sampled, whitener, fits[1])
+        # Interferers and filtered noise stay in the mean, as the ADC sees them as signal.
+        mean = torch.cat([sampled.band, sampled.guard], 3) - own.covariance(scores)
+        unknowns, subspace = equalized.unknowns, Subspace.none(mean)
+        if not interferers.is_idle:
             columns = interferers.columns()[:, None]
-            residual = residual - columns @ (columns.mH @ score)
-            streams = (columns.conj() * whitener.apply(columns)).real.sum((2, 3))
-            unknowns = unknowns + self.lanes.num_subcarriers * streams
-        mean, beside = torch.cat([sampled.band - residual, guard * (1 - quiet)], 3), beside * quiet
+            unknowns = unknowns + tones * (columns.conj() * whitener.apply(columns)).real.sum(
+                (2, 3)
+            )
 
-        subspace = Subspace.none(mean)
+        outside = unknowns
         if self.rank:
             wide = own._replace(basis=self._strongest(own, fits[1].response, interferers))
-            directions = wide.basis / own.scale[..., None]
-            subspace, inside = self._along(directions, own, whitener, equalized, fits[0].response)
+            directions, count = wide.basis / own.scale[..., None], inside.sum(3, keepdim=True)
+            subspace, there = self._along(
+                directions, sampled, whitener, equalized, fits[0].response, count
+            )
             # Any other residual than the equaliser's would come back amplified.
             then = whitener.apply(fits[0].residual(sampled))
-            mean = mean - subspace.times(torch.cat([then, beside], 3))
+            mean = mean - subspace.times(torch.cat([then, scores[..., tones:]], 3))
+            covariance = subspace.covariance / along(sampled.repeats, subspace.covariance)
             reach = _covariance(wide, fits[1].response, self.reach)
-            subspace = subspace._replace(covariance=subspace.covariance + reach)
-            unknowns = (unknowns - inside).clamp(min=0)
+            subspace = subspace._replace(covariance=covariance + reach)
+            outside = (unknowns - there).clamp(min=0)
 
         # The other unknowns fall on the antennas by their signal over their noise.
-        weights = own.outside[..., None] * own.scale[:, None] ** 2
-        portion = own.scale**2 * fits[1].response.chain_power() + torch.finfo(weights.dtype).tiny
-        portion = portion / portion.sum(1, keepdim=True)
-        share = (portion[:, None] * unknowns[..., None] + (1 - quiet).sum(3)) / size
-        if error is not None:
-            share = share + (1 - share) * weights * (error @ self.load.mT)[..., None]
-        share = share.clamp(1e-9, _MOST_SHARE)
-        white = share / (1 - share) / weights
-        mean = mean - white[..., None] * torch.cat([score, beside], 3)
-        return Message(self.lanes.from_bins(mean), white), subspace
+        weights, tiny = banded.by_chain(), torch.finfo(inside.dtype).tiny
+        portion = banded.scale**2 * fits[1].response.chain_power() + tiny
+        portion = (portion / portion.sum(1, keepdim=True))[:, None]
+        share = portion * outside[..., None] / size
+        of_response = 0.0 if error is None else weights * (error @ self.load.mT)[..., None]
+        share = share + (1 - share - busy / size) * of_response
+        if self.passband and sampled.filtered:
+            kept, spare = (weights / own.by_chain()).clamp(max=1), 1 - self.rank / mean.shape[2]
+            share = share * kept + (1 - kept) * inside.sum(3) * (spare / size)
+            taken = portion * unknowns[..., None] + of_response * (size / EXTRA_UNKNOWNS)
+            noise = self.passband.fitted(sampled.filtered.noise, banded, scores, inside, taken)
+            sampled = sampled._replace(filtered=sampled.filtered._replace(noise=noise))
+        repeats = along(sampled.repeats, share)
+        share = ((share + busy / size) * repeats).clamp(1e-9, _MOST_SHARE)
+        white = share / (1 - share) / own.by_chain()
+        mean = mean - white[..., None] * scores
+        return Message(self.lanes.from_bins(mean), white / repeats), subspace, sampled
+
+    def _left(self, sampled: Sampled, whitener: Whitener, fit: Fit) -> _Left:
+        residual, guard = fit.residual(sampled), sampled.guard
+        score, beside = whitener.apply(residual), sampled.own.apply(guard)
+        if self.passband:
+            beside = torch.where(self.passband.passed, sampled.whitener.apply(guard), beside)
+        quiet = _quiet(residual, score, guard, beside)
+        passed = quiet * (self.passband.passed if self.passband else 0)
+        inside = pad(passed, (self.lanes.num_subcarriers, 0), value=1)
+        return _Left(torch.cat([score, beside * quiet], 3), inside, (1 - quiet).sum(3))
 
     def _along(
         self,
         directions: Tensor,
-        own: Whitener,
+        sampled: Sampled,
         whitener: Whitener,
         equalized: Equalized,
         response: Response,
+        num_inside: Tensor,
     ) -> tuple[Subspace, Tensor]:
         """The cavity's error along the directions, and how many unknowns lie there `[B, S]`."""
         wide, tones, size = directions[:, None], self.lanes.num_subcarriers, self.frame.fft_size
-        precision, weighted = wide.mH @ own.apply(wide), whitener.apply(wide)
+        precision, banded = (wide.mH @ each.apply(wide) for each in (sampled.own, sampled.whitener))
+        weighted = whitener.apply(wide)
         carried = weighted.mH[:, None] @ response.table().values
         of_users = _summed(carried @ equalized.covariance, carried)
-        fitted = (of_users + tones * (precision - wide.mH @ weighted)) / size
+        fitted = (of_users + tones * (banded - wide.mH @ weighted)) / size
         noise = inverse(precision)
-        unknowns = size * (noise * fitted.mT).real.sum((2, 3))
+        unknowns = size * (inverse(banded) * fitted.mT).real.sum((2, 3))
+        if sampled.filtered:
+            fitted = fitted + (precision - banded) * (num_inside / size)
+            fitted = fitted * along(sampled.repeats, fitted)
         fitted = (_SHARES[1] - _SHARES[0]) * fitted + _SHARES[0] * precision
         covariance = hermitian(inverse(precision - fitted) @ fitted @ noise)
         return Subspace(directions, covariance), unknowns

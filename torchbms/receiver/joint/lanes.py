@@ -58,7 +58,10 @@ class Lanes:
 
     def to_bins(self, windows: Tensor) -> Tensor:
         """The FFT of `[..., F]`: the subcarriers in use, and then all others."""
-        bins = self.frame.to_bins(windows)
+        return self.ordered(self.frame.to_bins(windows))
+
+    def ordered(self, bins: Tensor) -> Tensor:
+        """Those of `Frame.to_bins` in that order."""
         return bins if self.is_uniform else bins.index_select(-1, self.order)
 
     def from_bins(self, bins: Tensor) -> Tensor:

@@ -135,11 +135,13 @@ class RoundSchedule(NamedTuple):
         """The last round of each slot or its best one, and which slots are saturated."""
         rounds, no = self.rounds, torch.zeros_like(state.converged)
         most_hidden = rounds.most_hidden(given, state) if self.may_leave else None
+        # Behind a filter most of the gain comes from neighbouring samples, and not from decisions.
+        wavering = _SLACK / (band.share**2 if (band := rounds.sampler.passband) else 1)
 
         def step(number: int, fixed: tuple[Given, Tensor | None], run: Run) -> tuple[Run, Tensor]:
             state, done = rounds.stop(number, run.latest, rounds.step(number, fixed[0], run.latest))
             score = state.sampled.likelihood.detach().nan_to_num(-torch.inf)
-            slack = _SLACK * (run.score - run.blank).clamp(min=0)
+            slack = wavering * (run.score - run.blank).clamp(min=0)
             declined = is_earned((run.score - score - slack)[:, None])
             best = choose(~declined, rounds.result(run.latest), run.best)
             saturated = _exceeds(state, fixed[1])

@@ -118,17 +118,17 @@ class Rounds(Propagation[Given, RoundState]):
         moved = self._tracked(state, motion=number >= _FIRST_MOTION, learned=learned)
         fits = self._fit(given, state), self._fit(given, moved)
         error = self.tracker.error(moved.tracked) if moved.tracked else None
-        cavity, subspace = self.cavities.extrinsic(
+        cavity, subspace, sampled = self.cavities.extrinsic(
             state.sampled, state.interferers, state.equalized, fits, error
         )
-        return Proposal(cavity, None, None, None, (moved, subspace))
+        return Proposal(cavity, None, None, None, (moved, subspace, sampled))
 
     def finish(
         self, number: int, given: Given, state: RoundState, found: Any, gain: Gain
     ) -> RoundState:
         """New pseudo-samples and soft symbols. Offsets are sought until motion may hide them."""
-        moved, subspace = found
-        sampled = self.sampler.sampled(given, state.cavity, subspace, state.sampled)
+        moved, subspace, last = found
+        sampled = self.sampler.sampled(given, state.cavity, subspace, last)
         state = replace(moved, cavity=state.cavity, iterations=state.iterations, sampled=sampled)
         return self.detected(given, state, acquire=number < _FIRST_MOTION)
 

@@ -13,6 +13,7 @@ from torchbms.ep.noise_fit import input_variance
 from torchbms.ep.subspace_step import Gleaned, Sites, Subspace, refitted, subspace_step, white_step
 from torchbms.physics.adc import ADC, ROOT2
 from torchbms.receiver.joint.deciding import Deciders
+from torchbms.receiver.joint.passband import Filtered, Passband
 from torchbms.receiver.joint.whitening import Whitener
 
 # Of the first guess of the SNR at one ADC. From a higher one, the first decisions are too sure.
@@ -49,8 +50,9 @@ class Sampled(NamedTuple):
     Attributes:
         band: Their FFT on the subcarriers, `[B, S, M, K]`.
         guard: That on the guard bands, `[B, S, M, F - K]`.
-        whitener: Of their noise.
-        noise: That before each ADC, `[B, M]`.
+        whitener: Of their noise on the subcarriers.
+        white: The white noise before each ADC, `[B, M]`.
+        filtered: That which has come through a filter, if there is one.
         likelihood: The log-likelihood of the cavity, which has not seen what it predicts: `[B]`.
         sites: Those of the step in a subspace.
     """
@@ -58,9 +60,25 @@ class Sampled(NamedTuple):
     band: Tensor
     guard: Tensor
     whitener: Whitener
-    noise: Tensor
+    white: Tensor
+    filtered: Filtered | None
     likelihood: Tensor
     sites: Sites | None
+
+    @property
+    def noise(self) -> Tensor:
+        """That before each ADC on a subcarrier, `[B, M]`."""
+        return self.white if self.filtered is None else self.white + self.filtered.noise
+
+    @property
+    def own(self) -> Whitener:
+        """Of the pseudo-noise alone, which is all that lies outside a passband."""
+        return self.whitener if self.filtered is None else self.filtered.others
+
+    @property
+    def repeats(self) -> Tensor:
+        """That of `Filtered`."""
+        return torch.ones_like(self.likelihood) if self.filtered is None else self.filtered.repeats
 
     def hidden(self) -> Tensor:
         """By what factor the ADC raises the noise, `[B]`."""
@@ -71,7 +89,10 @@ class Sampled(NamedTuple):
 class Sampler:
     """For one frame, and the ADC of so many chains."""
 
-    def __init__(self, symbols: Deciders, adc: ADC, num_chains: int) -> None:
+    def __init__(
+        self, symbols: Deciders, adc: ADC, num_chains: int, passband: Passband | None
+    ) -> None:
+        self.passband = passband
         self.frame, self.adc, self.load = symbols.frame, adc, symbols.load
         self.lanes = symbols.lanes
         self.num_chains, self.mean_load = num_chains, self.load.sum(1).mean()
@@ -83,11 +104,12 @@ class Sampler:
         windows: Observed = self._windows(signs, self.frame.windows)
         unit = torch.ones_like(signs.real[:, 0, 0])
         snr = unit if amplitude is None else amplitude**2 * self.mean_load
-        variance = snr.clamp(_LEAST_SNR, _MOST_SNR) / self.mean_load
+        share = 1 if self.passband is None else self.passband.first_noise
+        variance = (snr / share).clamp(_LEAST_SNR, _MOST_SNR) * share / self.mean_load
         if not self.adc.blind_to_power:
-            total, load = self._input_power(signs, 1 + snr)
-            noise = unit.clamp(*(share * total for share in _NOISE_SHARES))
-            unit, variance = noise.sqrt(), (total / noise - 1) / load
+            total, load = self._input_power(signs, share + snr)
+            noise = unit.clamp(*(bound * total / share for bound in _NOISE_SHARES))
+            unit, variance = noise.sqrt(), (total / noise - share) / load
             windows = InUnits(windows, unit)
         variance = variance[:, None].expand(-1, self.frame.num_users)
         if channel is not None:
@@ -111,31 +133,36 @@ class Sampler:
         So much of that power `[B, 1]` is noise that is `added` to the one at the start.
         """
         signal = given.variance @ self.load.mT
-        left = 1 - added / (signal.amax(1, keepdim=True) + 1e-30)
+        band = self.passband
+        share, white = (1, 1) if band is None else (band.first_noise, band.first_white)
+        left = 1 - added * share / (signal.amax(1, keepdim=True) + 1e-30)
         signal = signal * left.clamp(min=1 - _NOISE_SHARES[1])
         mean = self._zeros(given.unit, self.frame.num_symbols)
-        cavity = Message(mean, signal[..., None].expand(mean.shape[:3]))
-        noise = torch.ones_like(cavity.variance[:, 0]) + added
-        found = white_step(given.windows, cavity, noise)
-        return cavity, self._pseudo_samples(given, cavity, found)
+        noise = torch.ones_like(mean.real[:, 0, :, 0]) + added
+        cavity = Message(mean, signal[..., None] + (share - white) * noise[:, None])
+        found = white_step(given.windows, cavity, white * noise)
+        filtered = None if band is None else (1 - white) * noise
+        return cavity, self._pseudo_samples(given, cavity, found, filtered)
 
     def sampled(self, given: Given, cavity: Message, subspace: Subspace, last: Sampled) -> Sampled:
         """What the samples add to a cavity without the known offset. The noise is fitted anew."""
         if given.offset is not None:
             cavity = cavity._replace(mean=cavity.mean * self.carrier(given.offset))
         if subspace.directions.shape[2]:
-            found = subspace_step(given.windows, cavity, subspace, last.noise, last.sites)
+            found = subspace_step(given.windows, cavity, subspace, last.white, last.sites)
         else:
             # Signs have no unit. Near the noise, their fit is what shrinks an overfitted response.
-            hold = not self.adc.blind_to_power
-            found = white_step(given.windows, *refitted(given.windows, cavity, last.noise, hold))
-        return self._pseudo_samples(given, cavity, found)
+            hold = not self.adc.blind_to_power and last.filtered is None
+            found = white_step(given.windows, *refitted(given.windows, cavity, last.white, hold))
+        return self._pseudo_samples(given, cavity, found, last.filtered and last.filtered.noise)
 
     def carrier(self, offset: Tensor) -> Tensor:
         """The phasors `[B, S, 1, F]` of offsets `[B]`."""
         return self.frame.carrier(offset)[:, self.frame.windows[:, None]]
 
-    def _pseudo_samples(self, given: Given, cavity: Message, found: Gleaned) -> Sampled:
+    def _pseudo_samples(
+        self, given: Given, cavity: Message, found: Gleaned, filtered: Tensor | None
+    ) -> Sampled:
         (by_symbol, by_chain), directions = _separated(found), found.subspace.directions
         total = found.white + by_symbol[..., None] / by_chain[:, None]
         samples = cavity.mean + total[..., None] * found.score
@@ -148,8 +175,19 @@ class Sampler:
         whitener = Whitener.of(by_chain.sqrt(), 1 / by_symbol, directions, found.seen)
         noise = found.noise.maximum(1 / (_MOST_HIDDEN * (1 / by_symbol).mean(1, True) * by_chain))
         bins, tones = self.lanes.to_bins(samples), self.lanes.num_subcarriers
+        behind = None
+        if self.passband and filtered is not None:
+            unsure = (found.white + found.subspace.variance()).mean((1, 2))
+            behind = self.passband.beside(filtered, whitener, noise.mean(1), unsure)
+            whitener = behind.others.plus_white(filtered)
         return Sampled(
-            bins[..., :tones], bins[..., tones:], whitener, noise, found.likelihood, found.sites
+            band=bins[..., :tones],
+            guard=bins[..., tones:],
+            whitener=whitener,
+            white=noise,
+            filtered=behind,
+            likelihood=found.likelihood,
+            sites=found.sites,
         )
 
     def _input_power(self, signs: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:

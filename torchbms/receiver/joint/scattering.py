@@ -29,7 +29,7 @@ _FLOOR = 1e-6
 _FACTORS = (0.1, 30.0)  # on the spectrum, in one step
 _CAUTION = 0.6  # from Fisher scoring at 0 to MacKay's update at 1
 _MARGIN = 2.0  # standard deviations of evidence that an angle or a delay needs to keep its power
-_EXTRA_UNKNOWNS = 1.8  # the spectrum and the network fit noise too; measured on the LLRs' scale
+EXTRA_UNKNOWNS = 1.8  # the spectrum and the network fit noise too; measured on the LLRs' scale
 _MOST_STEPS, _TOLERANCE = 8, 0.5  # of conjugate gradients; each round goes on from the last
 # A term in time starts at this share of the one before, which must hold this much of the first.
 _NEW_TERM, _WORTH_A_TERM = 0.1, 0.02
@@ -174,7 +174,7 @@ class Scattering:
         )
         fixed = (data, scale, damping, unknowns)
         search = iterate(self._descended, fixed, search, _MOST_STEPS, may_sync=self.may_sync)
-        per_entry = fitted.mean((3, 4)) * (_EXTRA_UNKNOWNS * self.cells_per_entry)
+        per_entry = fitted.mean((3, 4)) * (EXTRA_UNKNOWNS * self.cells_per_entry)
         error = (per_entry / data.energy.unflatten(1, sizes)).sum(1)
         return known._replace(
             cells=search.cells, terms=search.terms.unflatten(3, sizes), error=error

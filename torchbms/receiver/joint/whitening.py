@@ -119,6 +119,30 @@ class Whitener(NamedTuple):
         inside = self.from_coordinates(self.inside @ self.coordinates(values))
         return self.rest(values) * weights + inside
 
+    def covariance(self, values: Tensor) -> Tensor:
+        """The inverse of `apply`."""
+        unit = self.scale[:, None, :, None].reciprocal()
+        if not self.rank:
+            return values * (unit**2 / self.outside[:, :, None, None])
+        basis, scaled = self.basis[:, None], values * unit
+        inside = basis.mH @ scaled
+        rest = (scaled - basis @ inside) / self.outside[:, :, None, None]
+        return (rest + basis @ (inverse(self.inside) @ inside)) * unit
+
+    def by_chain(self) -> Tensor:
+        """The precision outside the basis, `[B, S, M]`."""
+        return self.outside[..., None] * self.scale[:, None] ** 2
+
+    def plus_white(self, noise: Tensor) -> "Whitener":
+        """Of this noise, and of one that is independent at each chain, `[B, M]`."""
+        total = 1 / self.by_chain() + noise[:, None]
+        weights = (total.mean(2, keepdim=True) / total).mean(1)
+        weights = weights / weights.mean(1, keepdim=True)
+        outside = 1 / (total * weights[:, None]).mean(2)
+        more = self.basis.mH @ ((noise * self.scale**2)[..., None] * self.basis)
+        inside = inverse(self.inside) + more[:, None] if self.rank else self.inside
+        return Whitener.of(weights.sqrt(), outside, self.basis / self.scale[..., None], inside)
+
     def passed(self, overlaps: Tensor, energy: Tensor) -> Tensor:
         """The precision along N unit vectors, over that outside: `[B, U, N]`.
 
