@@ -3,9 +3,12 @@
 import argparse
 import logging
 import math
+import runpy
 import warnings
+from pathlib import Path
 
 import lightning
+import numpy as np
 import torch
 from common import decibels, heading, row
 from torch import Tensor
@@ -108,6 +111,53 @@ def ring(options: argparse.Namespace) -> None:
                 row(size, num_tx, name, *decibels(scores(operator, 15.0, options)))
 
 
+def near(options: argparse.Namespace) -> None:
+    """Three paths on 256 antennas. At 28 GHz a metre is 93.4 wavelengths."""
+    heading("Sources", "min_range", *(kind.__name__ for kind in ESTIMATORS), "BMSGraSP")
+    pilots, generator = tb.zadoff_chu_pilots(1, 16), seeded(options.seed, "near")
+    plane, curved = (
+        tb.MIMOOperator(pilots, rx_array=tb.ULA(256, min_range=r)) for r in (None, 467.0)
+    )
+    paths = tb.random_paths(curved, 3, options.count, generator=generator)
+    share = torch.rand(paths.gain.shape, generator=generator)
+    for metres in ((math.inf, math.inf), (30, 100), (5, 100), (5, 30)):
+        ranges = 93.4 * (metres[0] * share + metres[1] * (1 - share))
+        own = paths._replace(sin_aoa=paths.sin_aoa * 0.8, rx_range=ranges)
+        channel = tb.normalize(curved.channel(own), per_channel=True)
+        signs = tb.observe(curved, channel, 15.0, generator=seeded(options.seed, "noise"))
+        for operator in (plane, curved):
+            estimators = *(kind(operator) for kind in ESTIMATORS), tb.BMSGraSP(operator, 3)
+            with torch.no_grad():
+                errors = [tb.nmse_db(each(signs, 15.0).channel, channel) for each in estimators]
+            name = "plane" if math.isinf(metres[0]) else "{} to {} m".format(*metres)
+            row(name, operator.rx.min_range or "none", *decibels(errors))
+
+
+@torch.no_grad()
+def panels(options: argparse.Namespace) -> None:
+    """The setting of FPN-OAMP, from `--shared`. Its SNR is that of one element."""
+    setting = runpy.run_path(options.shared / "front_ends.py")
+    random = np.random.default_rng(options.seed)
+    array = tb.PositionArray(torch.tensor(setting["subarray_positions"]()))
+    combiner = torch.tensor(setting["subarray_combiner"](random), dtype=torch.complex64)
+    channel = torch.tensor(setting["subarray_channels"](random, options.count)).cfloat() / 16
+    whitened = combiner @ torch.linalg.cholesky(combiner.mH @ combiner).inverse().mH
+    heading("Samples", "0 dB", "10 dB", "20 dB")
+    for name, beams, adc in (
+        ("unquantised, whitened", whitened, tb.IdealADC()),
+        ("unquantised", combiner, tb.IdealADC()),
+        ("one bit", combiner, tb.OneBitADC()),
+    ):
+        operator = tb.MIMOOperator(torch.ones(1, 1) + 0j, rx_array=array, combiner=beams)
+        estimator, errors = tb.NeuralBMS(operator, adc=adc), []
+        for snr_db in (each + 20 * math.log10(16) for each in (0, 10, 20)):
+            # As in their code, all beams see the same noise of an element.
+            noise = beams.mH @ torch.tensor(setting["noise"](random, channel.shape)).cfloat()
+            signs = tb.observe(operator, channel, snr_db, adc=adc, noise=noise)
+            errors.append(tb.nmse_db(estimator(signs, snr_db).channel, channel))
+        row(name, *decibels(errors))
+
+
 def mixed(options: argparse.Namespace) -> None:
     heading("Unquantised chains of 40", "SNR (dB)", "Bound", "NeuralBMS", "GridlessBMS")
     operator = tb.FrontEnd(rx=40, tx=8).operator()
@@ -130,12 +180,14 @@ def oversampling(options: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (transposed, bound, learned, ring, mixed, oversampling)
+        part.__name__: part
+        for part in (transposed, bound, learned, ring, near, panels, mixed, oversampling)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--count", type=int, default=200, help="channels per row")
     parser.add_argument("--seed", type=int, default=2032)
+    parser.add_argument("--shared", type=Path, default=Path("../shared"), help="for panels")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchbms as tb
 from tests.own_parts import Beams, DeadZone, FewModes, Refine, Ring
-from tests.physics import test_front_ends
+from tests.physics import test_front_ends, test_near_field
 from tests.pretend_device import DEVICE, Pretending
 from tests.receiver import slots, test_allocations
 from tests.solvers.kinds import ALL, DIFFERENTIABLE
@@ -62,6 +62,14 @@ def test_a_ring_with_phase_shifters_and_mixed_adcs(name):
     capture = test_front_ends.all_three()
     operator = capture.operator.with_combiner(tb.PhaseShifters(capture.operator.combiner))
     agree(ALL[name](operator, 2, adc=capture.adc), capture.signs, 12.0, result="channel")
+
+
+@pytest.mark.parametrize("name", ["line", "near panels"])
+def test_near_sources_and_panels(name):
+    array = test_near_field.ARRAYS[name]()
+    operator = tb.MIMOOperator(tb.LearnablePilots(randn(2, 8)), rx_array=array)
+    agree(tb.GridlessBMS(operator), captures(operator), 12.0, result="channel")
+    agree(tb.NeuralBMS(operator, num_layers=2), captures(operator), 12.0)
 
 
 def test_a_constellation_of_ones_own():

@@ -29,7 +29,8 @@ from torchbms.physics.front_end import FrontEnd
 from torchbms.physics.geometry import Array
 from torchbms.physics.measurement import Measurement
 from torchbms.physics.mixed_adc import MixedADC
-from torchbms.physics.operator import MIMOOperator, Paths, WidebandPaths
+from torchbms.physics.operator import MIMOOperator
+from torchbms.physics.paths import NearPaths, Paths, WidebandPaths
 from torchbms.physics.pilots import (
     LearnablePilots,
     dft_pilots,
@@ -77,6 +78,7 @@ __all__ = [
     "Measurement",
     "MisfitWarning",
     "MixedADC",
+    "NearPaths",
     "NeuralBMS",
     "OneBitADC",
     "Paths",

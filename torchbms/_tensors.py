@@ -30,6 +30,16 @@ def as_complex(pairs: Tensor) -> Tensor:
     return torch.view_as_complex(pairs.contiguous())
 
 
+def as_bits(values: Tensor) -> Tensor:
+    """float64 values for a buffer that follows a module's device, and not its dtype."""
+    return values.contiguous().view(torch.int64)
+
+
+def from_bits(bits: Tensor, like: Tensor) -> Tensor:
+    """The inverse of `as_bits`, in the precision of a real `like`."""
+    return bits.view(torch.float64).to(like)
+
+
 def swapped_iq(z: Tensor) -> Tensor:
     """With real and imaginary parts exchanged."""
     return torch.complex(z.imag, z.real)

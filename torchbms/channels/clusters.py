@@ -25,6 +25,7 @@ class Scenes:
         self.num_users = operator.num_tx if isinstance(operator.tx, Users) else 0
         self.ends: list[Array] = [operator.rx] if self.num_users else [operator.rx, operator.tx]
         self.columns, self.num_taps = operator.columns, operator.num_taps
+        self.has_ranges = operator.has_ranges
 
     def channel(self, kind: str) -> Tensor:
         """The next channel `[M, N D]`, at any scale."""
@@ -137,28 +138,28 @@ class Scenes:
         return self.columns.pulses(self.tensor(delays).real)[0].to(self.like)
 
     def steering(self, end: Array, angles: np.ndarray) -> Tensor:
-        """`[size, polarisations, rays]` for (elevation, azimuth) `[rays, 2]`.
+        """`[size, polarisations, rays]` for (elevation, azimuth, nearness) `[rays, 3]`.
 
         Half of the arrays are level, and the rest tilted.
         """
-        elevation, azimuth = angles.T
+        elevation, azimuth, nearness = angles.T
         level = np.cos(elevation) if len(end.shape) > 1 or self.chance(0.5) else 1
         sines = np.stack([level * np.cos(azimuth), np.sin(elevation), level * np.sin(azimuth)], 1)
         if not np.isscalar(level) and self.chance(0.7):
             sines = sines @ np.linalg.qr(self.random.normal(size=(3, 3))).Q
         directions = self.tensor(sines[:, -len(end.shape) :]).real
-        if end.polarizations == 1:
-            return end.steering(directions)[:, None]
-        return torch.stack([end.steering(pad(directions, (1, 0), value=k)) for k in (0, 1)], 1)
+        forms = [pad(directions, (1, 0), value=k) for k in (0, 1)]
+        forms = forms if end.polarizations > 1 else [directions]
+        near = self.tensor(nearness).real
+        return torch.stack([end.steering(end.coordinates(each, near)) for each in forms], 1)
 
     def centres(self, count: int, width: float | None = None) -> np.ndarray:
-        """Directions around a common one, `[count, 2]`; they spread more in azimuth."""
+        """Directions around a common one, `[count, 3]`; they spread more in azimuth."""
         width = width or self.between(0.1, 3)
         middle = [self.random.normal(0, 0.2), self.random.uniform(-np.pi, np.pi)]
-        return middle + self.random.normal(size=(count, 2)) * [
-            width * self.between(0.05, 0.6),
-            width,
-        ]
+        widths = self.random.normal(size=(count, 2)) * [width * self.between(0.05, 0.6), width]
+        nearness = self.random.random(count) if self.has_ranges else np.zeros(count)
+        return np.column_stack([middle + widths, nearness])
 
     def cluster_angles(self, clusters: int, rays: int) -> np.ndarray:
         widths = self.between(0.008, 0.6) * self.between(1, self.between(1, 3), clusters)
@@ -172,7 +173,8 @@ class Scenes:
             random.normal(0, 1, shape),
             random.uniform(-1.7, 1.7, shape),
         ]
-        return draws[random.integers(3)] * widths[:, None] * [self.between(0.2, 1.2), 1]
+        offsets = draws[random.integers(3)] * widths[:, None] * [self.between(0.2, 1.2), 1]
+        return np.pad(offsets, ((0, 0), (0, 1)))
 
     def chance(self, probability: float) -> bool:
         return bool(self.random.random() < probability)

@@ -30,7 +30,8 @@ def random_channels(
 ) -> Tensor:
     """Draw channels `[..., M, N]` with a mean |H|² of 4, each in surroundings of its own.
 
-    `Users` get independent channels, whose powers differ by up to 6 dB RMS.
+    `Users` get independent channels, whose powers differ by up to 6 dB RMS. At an end with a
+    `min_range`, our own models give each path or cluster a range; those of 3GPP keep plane waves.
 
     Args:
         operator: Gives the arrays, the precision and the device.

@@ -27,7 +27,8 @@ def random_paths(
     A planar array gets an independent elevation and azimuth. `Users` get `num_paths` paths each,
     and share the power equally. With taps, each path or cluster has a uniform delay that keeps
     two taps, or a quarter of them, away from the first and the last. An end with two polarisations
-    splits each path in two, with the same angles and a random polarisation.
+    splits each path in two, with the same angles and a random polarisation. At an end with a
+    `min_range`, each path or cluster has a range whose inverse is uniform.
 
     Args:
         operator: Gives the arrays, the precision and the device.
@@ -66,12 +67,19 @@ def random_paths(
         first, last = delay_range(operator.num_taps)
         uniform = (1 + torch.erf(gaussian((*shape[:-1], 1, 1), like, generator).real)) / 2
         sides.append((first + (last - first) * uniform).expand(*shape, 1).flatten(-3, -2))
-    gain = gain.flatten(-2)
-    for end, array in enumerate((operator.rx, operator.tx)):
+    gain, ends = gain.flatten(-2), (operator.rx, operator.tx)
+    for array in ends:  # the nearness at each end follows the others, and so is split with them
+        if array.min_range is not None:
+            uniform = (1 + torch.erf(gaussian((*shape[:-1], 1, 1), like, generator).real)) / 2
+            sides.append(uniform.expand(*shape, 1).flatten(-3, -2))
+    for end, array in enumerate(ends):
         if array.polarizations > 1:  # each wave becomes two paths, whose gains turn at random
             jones = gaussian((*gain.shape, 2), like, generator)
             gain = (gain[..., None] * jones / jones.norm(dim=-1, keepdim=True)).flatten(-2)
             sides = [side.repeat_interleave(2, -2) for side in sides]
             numbers = torch.arange(gain.shape[-1], device=like.device).remainder(2).to(gain.real)
             sides[end] = torch.cat([numbers.expand_as(gain)[..., None], sides[end]], -1)
+    for end, array in reversed([*enumerate(ends)]):
+        nearness = None if array.min_range is None else sides.pop()[..., 0]
+        sides[end] = array.coordinates(sides[end], nearness)
     return operator.paths(gain, torch.cat(sides, -1))

@@ -108,6 +108,8 @@ def _hardware(options: argparse.Namespace) -> dict[str, Tensor]:
     hardware = wideband_arrays(options) | receive_hardware(plain)
     if options.combiner is not None:
         hardware["combiner"] = read_matrix(options.combiner, "combiner", "w")
+    if options.min_range is not None:
+        hardware["rx_min_range"] = torch.tensor(options.min_range, dtype=torch.float64)
     if options.tx is not None:
         hardware["tx_shape"] = torch.tensor(options.tx).flatten()
     if options.spacing is not None:

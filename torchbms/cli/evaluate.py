@@ -19,7 +19,7 @@ from torchbms.physics.users import Users
 from torchbms.solvers.base import Estimator
 
 _PILOT_FLAGS = ("pilots", "pilot_length", "num_taps", "rolloff", "symbol_length", "guard")
-_ARRAY_FLAGS = ("rx", "tx", "users", "spacing", "calibration_error", "beams")
+_ARRAY_FLAGS = ("rx", "tx", "users", "spacing", "calibration_error", "beams", "min_range")
 _ADC_FLAGS = ("bits", "edges", "dither", "input_power")
 
 
@@ -102,7 +102,9 @@ def _described(estimator: Estimator) -> FrontEnd:
     """The arrays and taps of a checkpoint, as the defaults of the flags."""
     operator = estimator.operator
     rx, tx = (
-        (end.shape[0], end.shape[1]) if isinstance(end, UPA) else end.size // end.polarizations
+        (end.shape[0], end.shape[1])
+        if any(isinstance(part, UPA) for part in end.modules())
+        else end.size // end.polarizations
         for end in (operator.rx, operator.tx)
     )
     front_end = FrontEnd(
@@ -111,6 +113,7 @@ def _described(estimator: Estimator) -> FrontEnd:
         num_taps=operator.num_taps,
         rolloff=operator.rolloff,
         polarizations=(operator.rx.polarizations, operator.tx.polarizations),
+        min_range=operator.rx.min_range,
         beams=None if operator.combiner is None else operator.num_chains,
     )
     if isinstance(operator.tx, Users):

@@ -103,6 +103,7 @@ def add_hardware(parser: argparse.ArgumentParser) -> Any:
     add("--tx", type=array_size, metavar="SIZE", help="transmit antennas, likewise")
     add("--users", type=whole, metavar="K", help="separate single-antenna users, in place of --tx")
     add("--spacing", type=float, help="element spacing in wavelengths (default 0.5)")
+    add("--min-range", type=float, help="sources may be this near to the receiver, in wavelengths")
     add_polarizations(group)
     add("--num-taps", type=whole, metavar="D", help="taps of a wideband channel (default 1)")
     add("--rolloff", type=float, help="of the raised-cosine pulse of the taps (default 0, a sinc)")

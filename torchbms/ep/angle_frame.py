@@ -134,8 +134,9 @@ def _lined_up(array: Array) -> tuple[tuple[Axis, ...], int]:
 
     Elements that lie on no lattice count as one line, on which a direction has no place.
     """
-    if math.prod(array.sizes) == array.size:
-        return array.axes(array.sizes), 0
+    further = len(array.further_axes)
+    if math.prod(array.sizes[further:]) == array.size:
+        return array.axes(array.sizes)[further:], further
     return (Axis(array.size, 0.5, array.size, shared=True),), array.num_axes - 1
 
 

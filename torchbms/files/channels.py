@@ -232,7 +232,7 @@ def _steered(operator: MIMOOperator, paths: AnyPaths) -> Tensor:
         raise ValueError("a file of paths has no polarisations; give matrices, or use one")
     # A line array sees only the second sine of a direction.
     aoa, aod = (
-        sines[..., 1] if sines.ndim == 3 and end.num_axes == 1 else sines
+        sines[..., 1] if sines.ndim == 3 and end.num_sines == 1 else sines
         for sines, end in ((paths.sin_aoa, operator.rx), (paths.sin_aod, operator.tx))
     )
     paths = paths._replace(sin_aoa=aoa, sin_aod=aod)

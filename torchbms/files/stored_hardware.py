@@ -24,7 +24,7 @@ from torchbms.physics.part import is_own
 from torchbms.physics.position_array import PositionArray
 from torchbms.physics.users import Users
 
-_ARRAY_FIELDS = ("shape", "spacing", "calibration", "polarizations", "positions")
+_ARRAY_FIELDS = ("shape", "spacing", "calibration", "polarizations", "positions", "min_range")
 _PER_CHAIN = ("chain_num_levels", "chain_edges", "chain_levels")
 OPTIONAL_ARRAYS = (
     *(f"{end}_{field}" for end in ("rx", "tx") for field in _ARRAY_FIELDS),
@@ -36,8 +36,22 @@ OPTIONAL_ARRAYS = (
     *_PER_CHAIN,
     "combiner",
 )
-_OF_VERSION_4 = {"combiner", "rx_positions", "tx_positions", "chain_edges"}
-_FLAGS = ("unquantized", "separate_users", "rx_polarizations", "tx_polarizations")
+_OF_VERSION_4 = {
+    "combiner",
+    "rx_positions",
+    "tx_positions",
+    "rx_min_range",
+    "tx_min_range",
+    "chain_edges",
+}
+_FLAGS = (
+    "unquantized",
+    "separate_users",
+    "rx_polarizations",
+    "tx_polarizations",
+    "rx_min_range",
+    "tx_min_range",
+)
 WIDEBAND_ARRAYS = ("num_taps", "rolloff", "symbol_length")
 # These names are common, so they count only in our own files.
 _ONLY_OURS = (*WIDEBAND_ARRAYS, *_PER_CHAIN, "combiner", "rx_positions", "tx_positions")
@@ -74,6 +88,10 @@ def describe_array(end: str, array: Array) -> dict[str, Tensor]:
     for part in array.modules():
         if isinstance(part, PositionArray):
             arrays = {f"{end}_positions": part.positions}
+    if array.min_range is not None:
+        arrays[f"{end}_min_range"] = torch.tensor(
+            array.min_range, dtype=torch.float64, device="cpu"
+        )
     if array.calibration is not None:
         arrays[f"{end}_calibration"] = as_complex(array.calibration)
     if array.polarizations > 1:
@@ -84,11 +102,12 @@ def describe_array(end: str, array: Array) -> dict[str, Tensor]:
 def restore_array(end: str, arrays: Mapping[str, Tensor], size: int | None) -> Array:
     """The inverse of `describe_array`; what is absent means a half-wavelength ULA of this size."""
     fields = (arrays.get(f"{end}_{name}") for name in _ARRAY_FIELDS)
-    shape, spacing, calibration, stated, positions = fields
+    shape, spacing, calibration, stated, positions, nearest = fields
+    min_range = None if nearest is None else float(nearest)
     if positions is not None:
         if shape is not None or spacing is not None or (stated is not None and stated != 1):
             raise ValueError(f"{end}_positions cannot go with a shape, a spacing or polarisations")
-        array = PositionArray(positions)
+        array = PositionArray(positions, min_range)
         if calibration is not None and calibration.numel() != array.size:
             raise ValueError(f"{end}_calibration needs one gain for each of the {end}_positions")
         return array if calibration is None else array.with_gains(calibration.flatten() + 0j)
@@ -104,6 +123,7 @@ def restore_array(end: str, arrays: Mapping[str, Tensor], size: int | None) -> A
         0.5 if spacing is None else spacing.flatten().tolist(),
         None if calibration is None else calibration.flatten(),
         polarizations,
+        min_range,
     )
 
 
@@ -142,7 +162,7 @@ def format_version(operator: MIMOOperator) -> int:
 
 
 def least_version(hardware: Mapping[str, object]) -> int:
-    """4 for a combiner, positions or mixed ADCs, which earlier versions would pass over."""
+    """4 for a combiner, positions, ranges or mixed ADCs, which earlier versions would pass over."""
     return 4 if _OF_VERSION_4 & {*hardware} else 1
 
 

@@ -110,10 +110,12 @@ class PathGates(nn.Module):
         expected = posterior.prior_variance * posterior.atom_curvature() / 2
         weak = real * torch.sigmoid(3 - excess / threshold)
         usual = sensing.atom_information / sensing.atom_energy.mean()
+        operator = sensing.operator
+        parts = operator.parts(operator.wrap(rays.directions))
         # Angles that are uniform crowd their sines towards endfire.
         arrival, departure = (
-            -(1.02 - sines.square().sum(-1).clamp(max=1)).log() / 2 - 0.3
-            for sines in sensing.operator.parts(sensing.operator.wrap(rays.directions))[:2]
+            -(1.02 - own[..., -end.num_sines :].square().sum(-1).clamp(max=1)).log() / 2 - 0.3
+            for own, end in zip(parts, (operator.rx, operator.tx), strict=False)
         )
         features: dict[str, Tensor | float] = {
             "excess": torch.tanh(excess / 4),

@@ -49,6 +49,9 @@ def cramer_rao_bound(
         snr_db: A number or `[...]`.
         adc: One bit by default.
     """
+    if operator.rx.further_axes or operator.tx.further_axes:
+        ends = {"rx_array": operator.rx.coherent(), "tx_array": operator.tx.coherent()}
+        operator = operator.replaced(operator.source, grid=None, **ends)
     gain, directions = paths.gain, operator.directions(paths)
     num_paths = _checks.count("the number of paths", gain.shape[-1], _checks.MAX_PATHS)
     adc = adc or OneBitADC()

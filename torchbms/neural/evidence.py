@@ -106,7 +106,7 @@ class Candidates:
             left = self.tests(cavity, terms, prior)
 
         rays = state.rays
-        sharp = operator.channel(operator.paths(rays.gains * state.shrinkage, rays.directions))
+        sharp = operator.superposed(rays.gains * state.shrinkage, rays.directions)
         diffuse = energy(state.channel - sharp) / size
         per_path = expected / (posterior.amplitude**2 * (self.expected_paths or USUAL_PATHS))
         white = self.white(posterior, snr)

@@ -46,7 +46,7 @@ def _after_step(problem: tuple[Posterior, PowerPrior, Tensor], fit: Fit) -> Fit:
     with tracking(posterior):
         moved = _moved(posterior, prior, saturated, fit.rays, fit.cavity)
         before, after = (
-            operator.channel(operator.paths(rays.gains * fit.explained.shrinkage, rays.directions))
+            operator.superposed(rays.gains * fit.explained.shrinkage, rays.directions)
             for rays in (fit.rays, moved)
         )
         change = (after - before) * fit.explained.generic[:, None, None]

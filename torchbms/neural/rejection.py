@@ -83,11 +83,8 @@ class Rejection(Propagation[Posterior, JointState]):
         of the timing or the carrier looks like streams too, but from the channel's own directions.
         """
         state, streams, operator = joint.layers, joint.streams, posterior.sensing.operator
-        paths = operator.paths(state.rays.gains * state.shrinkage, state.rays.directions)
-        heard, sharp = (
-            combined(x, posterior.sensing.combiner)
-            for x in (state.channel, operator.channel(paths))
-        )
+        paths = operator.superposed(state.rays.gains * state.shrinkage, state.rays.directions)
+        heard, sharp = (combined(x, posterior.sensing.combiner) for x in (state.channel, paths))
         size, diffuse = energy(heard) + 1e-20, energy(heard - sharp)
         along = power(streams.signatures.mH @ heard).sum(2) * (streams.powers > 0)
         noise = streams.powers * (2 * operator.num_columns / self.prior.space.row_energy)

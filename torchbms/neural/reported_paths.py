@@ -54,7 +54,7 @@ class SharpPaths:
         operator, may_sync = posterior.sensing.operator, posterior.sensing.may_sync
         rays = state.rays._replace(gains=state.rays.gains * state.shrinkage)
         with untracked():
-            diffuse = state.channel - operator.channel(operator.paths(rays.gains, rays.directions))
+            diffuse = state.channel - operator.superposed(rays.gains, rays.directions)
             around = self.frame.local_power(diffuse)
             around = (around - along(around.flatten(1).mean(1), around)).clamp(min=0)
         stands_out = state.nats > self._price(posterior) * self._masking(around, state, rays)

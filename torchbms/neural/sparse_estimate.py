@@ -61,7 +61,7 @@ class SparsePrior:
         value, score, curvature = residual.likelihood
         power, expected = (x.sum((1, 2, 3)) + 1 for x in (as_real(score).square(), curvature))
         rays = shrink_marginal(posterior, rays, residual, self.threshold)
-        channel = operator.channel(operator.paths(rays.gains, rays.directions))
+        channel = operator.superposed(rays.gains, rays.directions)
         count = rays.used.sum(1).to(value)
         return Sparse(
             channel=channel * posterior.amplitude[:, None, None],

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from torchbms._batching import choose, update
 from torchbms._tensors import energy, power
 from torchbms.diagnostics.acceptance import is_earned
+from torchbms.diagnostics.wavefronts import bulge
 from torchbms.ep.adc_step import cavity_likelihood
 from torchbms.ep.messages import Denoised, Message
 from torchbms.neural.evidence import SATURATION, Candidates, Estimates, Evidence
@@ -57,7 +58,8 @@ class Reviewer(NamedTuple):
             verdict = update(
                 self._rejected, posterior, verdict, skip=~verdict.suspect, may_sync=True
             )
-        return verdict.estimate
+        estimate = verdict.estimate
+        return replace(estimate, bulge=bulge(posterior.sensing.operator, estimate.channel))
 
     def examined(
         self, posterior: Posterior, state: LayerState | None = None

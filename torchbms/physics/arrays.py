@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from torchbms import _checks
 from torchbms._tensors import as_complex, as_real, as_tensor, dft, phasor, power
 from torchbms.physics.geometry import Array, Derivatives, GridShape, mesh, steps
+from torchbms.physics.near_field import Curved, checked_range
 
 
 class UniformArray(Array):
@@ -32,6 +33,7 @@ class UniformArray(Array):
         spacing: float | Sequence[float],
         calibration: Tensor | None,
         polarizations: int = 1,
+        min_range: float | None = None,
     ) -> None:
         shape = [_checks.count("the number of antennas", size) for size in shape]
         polarizations = _checks.count("polarizations", polarizations, 2)
@@ -52,6 +54,8 @@ class UniformArray(Array):
             _checks.finite("calibration", calibration)
             calibration = as_real(calibration.flatten())
         self.calibration = calibration
+        if min_range is not None:
+            self.min_range = checked_range(min_range, self.element_positions())
 
     @property
     def is_uniform(self) -> bool:  # type: ignore[override]
@@ -86,6 +90,13 @@ class UniformArray(Array):
 
     def cell_energy(self, grid: GridShape, like: Tensor) -> Tensor:
         return power(self.steering(like.real.new_zeros(1, self.num_axes))).sum(0)
+
+    def element_positions(self) -> Tensor:
+        like = torch.empty(0, dtype=torch.float64, device="cpu")
+        return mesh(self.shape, self.spacing, like).repeat(self.polarizations, 1)
+
+    def searched(self) -> Array:
+        return self if self.min_range is None else Curved(self)
 
     def with_gains(self, gains: Tensor) -> Array:
         twin = copy.copy(self)
@@ -142,6 +153,8 @@ class ULA(UniformArray):
         polarizations: With 2, each position has two elements, and all those of the first
             polarisation come first. A direction is then `(polarisation, sine)`, and a wave is one
             path for each polarisation that it reaches.
+        min_range: Sources may be this near to the centre, in wavelengths. In an operator, each path
+            then has a range, as `NearPaths`. `steering` stays that of a plane wave.
     """
 
     def __init__(
@@ -151,8 +164,9 @@ class ULA(UniformArray):
         spacing: float = 0.5,
         calibration: Tensor | None = None,
         polarizations: int = 1,
+        min_range: float | None = None,
     ) -> None:
-        super().__init__((size,), spacing, calibration, polarizations)
+        super().__init__((size,), spacing, calibration, polarizations, min_range)
 
 
 class UPA(UniformArray):
@@ -167,6 +181,7 @@ class UPA(UniformArray):
         spacing: Element spacing in wavelengths, one value or (between rows, between columns).
         calibration: Known complex gain of each element, `[rows * columns]` or `[rows, columns]`.
         polarizations: As for a `ULA`. With 2, the calibration is flat or `[2, rows, columns]`.
+        min_range: As for a `ULA`.
     """
 
     def __init__(
@@ -177,8 +192,9 @@ class UPA(UniformArray):
         spacing: float | tuple[float, float] = 0.5,
         calibration: Tensor | None = None,
         polarizations: int = 1,
+        min_range: float | None = None,
     ) -> None:
-        super().__init__((rows, columns), spacing, calibration, polarizations)
+        super().__init__((rows, columns), spacing, calibration, polarizations, min_range)
 
 
 def make_array(
@@ -186,6 +202,7 @@ def make_array(
     spacing: float | Sequence[float] = 0.5,
     calibration: Tensor | None = None,
     polarizations: int = 1,
+    min_range: float | None = None,
 ) -> Array:
     """The array that a file or a config describes: one size, or rows and columns."""
     shape = tuple(shape) if isinstance(shape, Sequence) else (shape,)
@@ -194,7 +211,8 @@ def make_array(
     if isinstance(spacing, Sequence) and len(spacing) == 1:
         spacing = spacing[0]
     kind: Any = ULA if len(shape) == 1 else UPA
-    return kind(*shape, spacing=spacing, calibration=calibration, polarizations=polarizations)
+    options = {"calibration": calibration, "polarizations": polarizations, "min_range": min_range}
+    return kind(*shape, spacing=spacing, **options)
 
 
 def polarizations_by_end(given: int | Sequence[int], num_rx: int, num_tx: int) -> tuple[int, int]:

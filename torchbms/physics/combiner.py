@@ -77,10 +77,9 @@ class Combined(Array):
     """An array as its beams see it: the same directions, with the steering `Wᴴ a`."""
 
     def __init__(self, array: Array, combiner: Tensor) -> None:
-        super().__init__(combiner.shape[1], 1.0, periodic=array.periodic)
+        super().__init__(combiner.shape[1], 1.0)
         self.array, self.combiner = array, combiner
-        self.shape, self.spacing = array.shape, array.spacing
-        self.polarizations = array.polarizations
+        self.like(array)
 
     def steering(self, directions: Tensor) -> Tensor:
         return combined(self.array.steering(directions), self.combiner)

@@ -45,6 +45,7 @@ class FrontEnd:
         polarizations: 2 doubles the elements of each end that has more than one position; or one
             number for each end, receiver first.
         beams: The number of beams behind a combiner of `random_beams`; by default there is none.
+        min_range: That of the receive array, in wavelengths.
     """
 
     rx: int | tuple[int, int] = 64
@@ -66,6 +67,7 @@ class FrontEnd:
     guard: int = 0
     polarizations: int | tuple[int, int] = 1
     beams: int | None = None
+    min_range: float | None = None
 
     def __post_init__(self) -> None:
         if self.polarizations_by_end()[1] > 1 and self.users is not None:
@@ -156,7 +158,10 @@ class FrontEnd:
         return math.ceil(1.25 * num_tx / per_symbol) * self.symbol_length
 
     def _array(self, shape: int | tuple[int, int], stream: int) -> Array:
-        array = make_array(shape, self.spacing, None, self.polarizations_by_end()[stream - 1])
+        polarizations, min_range = self.polarizations_by_end()[stream - 1], self.min_range
+        array = make_array(
+            shape, self.spacing, None, polarizations, min_range if stream == 1 else None
+        )
         if not self.calibration_error:
             return array
         return array.with_gains(1 + self.calibration_error * self._gaussian(stream, array.size))

@@ -13,6 +13,8 @@ from torchbms.physics.part import Part
 
 GridShape = tuple[int, ...]
 
+_LOBE_BEAMWIDTHS = 2
+
 
 class Axis(NamedTuple):
     """One axis of an array and of its grid: elements, their spacing in wavelengths, and cells.
@@ -44,6 +46,20 @@ class Axis(NamedTuple):
         return 1 / (self.cells * self.spacing)
 
 
+class Located(NamedTuple):
+    """A direction as it is reported.
+
+    Attributes:
+        sines: `[..., D]`, behind any polarisation.
+        nearness: `min_range` over the range, `[...]`.
+        turn: The phase `[...]` that an arrival's gain needs to go with these sines.
+    """
+
+    sines: Tensor
+    nearness: Tensor | None = None
+    turn: Tensor | None = None
+
+
 #: Its steps are of one.
 _POLARIZATION = Axis(2, 0.5, 2, continuous=False, periodic=False, shared=True)
 
@@ -70,6 +86,10 @@ class Array(Part):
     is_uniform = False
     periodic = False
     polarizations = 1
+    #: How near a source may be, in wavelengths; `None` is a plane wave.
+    min_range: float | None = None
+    #: Those of an `Extended` array, in front of all others.
+    further_axes: tuple[Axis, ...] = ()
 
     def __init__(
         self, size: int, aperture: float | Sequence[float], *, periodic: bool = False
@@ -112,7 +132,7 @@ class Array(Part):
 
     @property
     def sizes(self) -> GridShape:
-        """`shape`, behind the axis of the polarisations if there are two."""
+        """`shape`, behind any further axes and that of the polarisations."""
         return self.per_axis(self.shape)
 
     @property
@@ -120,9 +140,40 @@ class Array(Part):
         """D, the number of values in a direction."""
         return len(self.sizes)
 
+    @property
+    def num_sines(self) -> int:
+        """Those of them that a path reports as its direction."""
+        return self.num_axes - len(self.further_axes)
+
     def per_axis(self, counts: Iterable[int]) -> GridShape:
-        """Counts for the axes of `shape`, behind that of the polarisations if there are two."""
-        return (*[2] * (self.polarizations - 1), *counts)
+        """Counts for the axes of `shape`, behind the cells of those in front."""
+        further = (axis.cells for axis in self.further_axes)
+        return (*further, *[2] * (self.polarizations - 1), *counts)
+
+    def like(self, other: "Array") -> None:
+        """Take the directions and the grid of another, to stand in for it."""
+        for name in ("shape", "spacing", "periodic", "polarizations", "min_range", "further_axes"):
+            setattr(self, name, getattr(other, name))
+
+    def searched(self) -> "Array":
+        """As an operator holds it: `Extended` by a range or by the phases of panels, if need be."""
+        return self
+
+    def coherent(self) -> "Array":
+        """The same without coordinates that only serve a search."""
+        return self
+
+    def coordinates(self, sines: Tensor, nearness: Tensor | None = None) -> Tensor:
+        """The direction of a source, from what `located` reports."""
+        return sines
+
+    def located(self, directions: Tensor) -> Located:
+        """What a path reports of its direction."""
+        return Located(directions)
+
+    def element_positions(self) -> Tensor | None:
+        """Along each sine in wavelengths, float64 `[size, D]` on the CPU, if they are known."""
+        return None
 
     def with_gains(self, gains: Tensor) -> "Array":
         """The same behind a further complex gain on each element, `[size]`."""
@@ -132,7 +183,8 @@ class Array(Part):
         """Its axes, on the given grid."""
         parts = zip(self.shape, self.spacing, grid[-len(self.shape) :], strict=True)
         angles = (Axis(*each, periodic=self.periodic) for each in parts)
-        return (*[_POLARIZATION] * (self.polarizations - 1), *angles)
+        further = (a._replace(cells=n) for a, n in zip(self.further_axes, grid, strict=False))
+        return (*further, *[_POLARIZATION] * (self.polarizations - 1), *angles)
 
     def derivatives(self, like: Tensor) -> "Derivatives":
         """Of `steering`, in the precision and device of `like`."""
@@ -168,7 +220,13 @@ class Array(Part):
         """Check a requested grid; `None` gives four cells per antenna."""
         if cells is None:
             return self.oversampled(4 if sum(n > 1 for n in self.shape) == 1 else 2)
-        shape = tuple(cells) if isinstance(cells, Sequence) else (cells,)
+        shape, count = (
+            tuple(cells) if isinstance(cells, Sequence) else (cells,),
+            len(self.further_axes),
+        )
+        if count and len(shape) == self.num_axes:
+            further = (_checks.count("the cells of a grid", n) for n in shape[:count])
+            return (*further, *self.grid_shape(shape[-len(self.shape) :])[count:])
         if shape == self.per_axis(shape[-len(self.shape) :]):
             shape = shape[-len(self.shape) :]
         if len(shape) != len(self.shape):
@@ -180,7 +238,15 @@ class Array(Part):
 
     def oversampled(self, factor: int) -> GridShape:
         """A grid with `factor` cells per antenna on each axis that can tell directions apart."""
-        return self.per_axis(factor * n if n > 1 else 1 for n in self.shape)
+        further = [factor * axis.size if axis.cells > 1 else 1 for axis in self.further_axes]
+        rest = self.per_axis(factor * n if n > 1 else 1 for n in self.shape)[len(further) :]
+        return (*further, *rest)
+
+    def lobe_reach(self, grid: GridShape) -> int | None:
+        """With further axes, how many cells along the first sine are compared; `None` is all."""
+        cells = grid[-len(self.shape)]
+        reach = math.ceil(_LOBE_BEAMWIDTHS * cells / self.shape[0])
+        return reach if self.further_axes and 2 * reach < cells - 1 else None
 
     def square_grid(self, cells: int) -> GridShape:
         """A grid with this many cells on each axis of angles."""
@@ -189,8 +255,11 @@ class Array(Part):
     def _nearest_broadside(self, directions: Tensor) -> Tensor:
         values, count = directions.unbind(-1), len(self.shape)
         sines = zip(values[-count:], self.spacing, strict=True)
-        numbers = (number.round() for number in values[:-count])
-        return torch.stack([*numbers, *(u - torch.floor(u * d + 0.5) / d for u, d in sines)], -1)
+        further = values[: len(self.further_axes)]
+        numbers = (number.round() for number in values[len(further) : -count])
+        return torch.stack(
+            [*further, *numbers, *(u - torch.floor(u * d + 0.5) / d for u, d in sines)], -1
+        )
 
     def extra_repr(self) -> str:
         return str(self.size)
@@ -198,15 +267,52 @@ class Array(Part):
 
 class _Calibrated(Array):
     def __init__(self, array: Array, gains: Tensor) -> None:
-        super().__init__(array.size, 1.0, periodic=array.periodic)
+        super().__init__(array.size, 1.0)
         self.array, self.calibration = array, as_real(array.element_gains(gains)[:, 0] * gains)
-        self.shape, self.spacing = array.shape, array.spacing
-        self.polarizations = array.polarizations
+        self.like(array)
         self.register_buffer("gains", as_real(gains))
 
     def steering(self, directions: Tensor) -> Tensor:
         response = self.array.steering(directions)
         return response * as_complex(self.get_buffer("gains")).to(response)[:, None]
+
+    def element_positions(self) -> Tensor | None:
+        return self.array.element_positions()
+
+    def derivatives(self, like: Tensor) -> "Derivatives":
+        tapered = self.array.derivatives(like)
+        if tapered.tapers is None:
+            return super().derivatives(like)
+        tapered.array = self  # gains leave the slopes of the phases as they are
+        return tapered
+
+    def searched(self) -> Array:
+        inner = self.array.searched()
+        return (
+            self if inner is self.array else inner.with_gains(as_complex(self.get_buffer("gains")))
+        )
+
+
+class Regridded(Array):
+    """Another array, on the grid of a smaller `shape`."""
+
+    def __init__(self, array: Array, shape: GridShape) -> None:
+        super().__init__(array.size, 1.0)
+        self.array, self.calibration = array, array.calibration
+        self.like(array)
+        self.shape = shape
+
+    def steering(self, directions: Tensor) -> Tensor:
+        return self.array.steering(directions)
+
+    def derivatives(self, like: Tensor) -> "Derivatives":
+        return self.array.derivatives(like)
+
+    def with_gains(self, gains: Tensor) -> Array:
+        return Regridded(self.array.with_gains(gains), self.shape)
+
+    def element_positions(self) -> Tensor | None:
+        return self.array.element_positions()
 
 
 class Derivatives:
@@ -254,6 +360,12 @@ def _differences(function: Callable[[Tensor], Tensor], directions: Tensor, array
         )
         slopes.append((8 * near - far) / (12 * step))
     return torch.stack(slopes, -2)
+
+
+def equivalent_shape(positions: Tensor) -> GridShape:
+    """That of the array at half a wavelength whose beams are as wide as those of `[M, D]`."""
+    counts = (48 * positions.var(0, correction=0) + 1).sqrt()
+    return tuple(math.ceil(count - 1e-6) for count in counts.tolist())
 
 
 def steps(count: int, step: float, like: Tensor) -> Tensor:

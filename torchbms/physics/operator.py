@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,44 +14,15 @@ from torchbms.physics.arrays import ULA
 from torchbms.physics.combiner import Combined, FixedCombiner, combined
 from torchbms.physics.combining import Combining, measurement_of
 from torchbms.physics.geometry import Array, Axis, GridShape
+from torchbms.physics.paths import AnyPaths as AnyPaths  # programs import these from here too
+from torchbms.physics.paths import PathForms
+from torchbms.physics.paths import Paths as Paths
+from torchbms.physics.paths import WidebandPaths as WidebandPaths
 from torchbms.physics.pilots import FixedPilots
 from torchbms.physics.spreading import Convolution, Spreading
 from torchbms.physics.taps import Columns, Delayed, frequency_response
 
 Grid = Sequence[int | Sequence[int]]
-
-
-class Paths(NamedTuple):
-    """Propagation paths. A path with zero gain is padding.
-
-    Attributes:
-        gain: Complex `[..., L]`.
-        sin_aoa: Sine of the angle of arrival, `[..., L]`; `[..., L, 2]` for a planar array.
-        sin_aod: Sine of the angle of departure, likewise.
-    """
-
-    gain: Tensor
-    sin_aoa: Tensor
-    sin_aod: Tensor
-
-
-class WidebandPaths(NamedTuple):
-    """The `Paths` of an operator with taps, which have one more field.
-
-    Attributes:
-        gain: Complex `[..., L]`.
-        sin_aoa: Sine of the angle of arrival, `[..., L]`; `[..., L, 2]` for a planar array.
-        sin_aod: Sine of the angle of departure, likewise.
-        delay: In taps from the first, `[..., L]`; divide by the bandwidth for seconds.
-    """
-
-    gain: Tensor
-    sin_aoa: Tensor
-    sin_aod: Tensor
-    delay: Tensor
-
-
-AnyPaths = Paths | WidebandPaths
 
 
 class MIMOOperator(nn.Module):
@@ -99,8 +70,8 @@ class MIMOOperator(nn.Module):
                 raise TypeError("MIMOOperator needs num_rx or rx_array")
             rx_array = ULA(_checks.count("num_rx", num_rx))
         device = _checks.device(self.pilots.device)
-        self.rx = on_device(rx_array, device)
-        self.tx = on_device(tx_array or ULA(self.num_tx), device)
+        self.rx = on_device(rx_array.searched(), device)
+        self.tx = on_device((tx_array or ULA(self.num_tx)).searched(), device)
         self.num_rx = self.rx.size
         if num_rx not in (None, self.num_rx):
             raise ValueError(f"num_rx is {num_rx}, but rx_array has {self.num_rx} antennas")
@@ -137,7 +108,9 @@ class MIMOOperator(nn.Module):
         self.delay_grid = _delay_grid(grid[2:], num_taps, sides != (self.num_rx, self.num_tx))
         self.column_grid = self.tx_grid + self.delay_grid
         self.grid = (sides[0], math.prod(self.column_grid))
-        _checks.count("the grid size at one end", max(sides), _checks.MAX_GRID_SIDE)
+        near = ", with all ranges from min_range up," * self.has_ranges
+        for side, most in zip(sides, _most_cells(self.rx, self.rx_grid), strict=True):
+            _checks.count(f"the grid size at one end{near}", side, most)
         _checks.count("the number of grid cells", math.prod(self.grid), _checks.MAX_GRID_CELLS)
         _checks.count("num_rx times pilot length", self.num_samples, _checks.MAX_SAMPLES)
 
@@ -200,6 +173,16 @@ class MIMOOperator(nn.Module):
         """All axes of a direction: the receiver's, the transmitter's, and the delay if any."""
         return self.rx.axes(self.rx_grid) + self.columns.axes(self.column_grid)
 
+    @property
+    def has_ranges(self) -> bool:
+        """Whether an array has a `min_range`."""
+        return self.path_forms.is_near
+
+    @property
+    def path_forms(self) -> PathForms:
+        """What converts between paths and places on those axes."""
+        return PathForms(self.rx, self.tx, self.num_taps)
+
     def spreading(self, like: Tensor | None = None) -> Spreading:
         """What the current pilots do to each row, made to suit `like`."""
         pilots = self.pilots if like is None else self.pilots.to(like)
@@ -241,9 +224,13 @@ class MIMOOperator(nn.Module):
 
         In tap d, each path is weighed by the pulse at `d - delay`.
         """
-        with full_precision(paths.gain):
-            rx, tx = self.steering(self.directions(paths))
-            return (rx * paths.gain[..., None, :]) @ tx.mH
+        return self.superposed(paths.gain, self.directions(paths))
+
+    def superposed(self, gains: Tensor, directions: Tensor) -> Tensor:
+        """The same for gains `[..., L]` and their places on all `axes`."""
+        with full_precision(gains):
+            rx, tx = self.steering(directions)
+            return (rx * gains[..., None, :]) @ tx.mH
 
     def taps(self, channel: Tensor) -> Tensor:
         """A channel `[..., M, N D]` viewed as `[..., M, N, D]`; `flatten(-2)` undoes it."""
@@ -297,28 +284,17 @@ class MIMOOperator(nn.Module):
 
     def directions(self, paths: AnyPaths) -> Tensor:
         """The place of each path on all `axes`: `[..., L, axes]`."""
-        if isinstance(paths, WidebandPaths) != (self.num_taps > 1):
-            wanted = "WidebandPaths, which have delays" if self.num_taps > 1 else "Paths"
-            raise ValueError(f"an operator with num_taps={self.num_taps} takes {wanted}")
-        parts, shape = [], paths.gain.shape
-        for name, values, count in zip(paths._fields[1:], paths[1:], self._counts(), strict=True):
-            expected = [*shape, count] if count > 1 else [*shape]
-            if list(values.shape) != expected:
-                owner = {"sin_aoa": self.rx, "sin_aod": self.tx}.get(name, "these gains")
-                raise ValueError(
-                    f"{name} must have shape {expected} for {owner}, got {list(values.shape)}"
-                )
-            parts.append(values.reshape(*shape, count))
-        return torch.cat(parts, -1).to(paths.gain.dtype.to_real())
+        return self.path_forms.directions(paths)
 
     def paths(self, gain: Tensor, directions: Tensor) -> AnyPaths:
         """The inverse of `directions`."""
-        kind = WidebandPaths if self.num_taps > 1 else Paths
-        return kind(gain, *(part.squeeze(-1) for part in self.parts(directions)))
+        return self.path_forms.paths(gain, directions)
 
     def parts(self, directions: Tensor) -> tuple[Tensor, ...]:
-        """The sines of arrival, those of departure, and the delay if any."""
-        return directions.split(self._counts(), -1)
+        """The coordinates of arrival, those of departure, and the delay if any."""
+        return directions.split(
+            [self.rx.num_axes, self.tx.num_axes, *[1] * len(self.delay_grid)], -1
+        )
 
     def sides(self, directions: Tensor) -> tuple[Tensor, Tensor]:
         """The parts of directions `[..., axes]` that steer the rows and the columns."""
@@ -352,9 +328,6 @@ class MIMOOperator(nn.Module):
         beams = f", {self.num_chains} beams" * ("beams" in self._modules)
         return f"{self.num_rx}x{self.num_tx} antennas{beams}{taps}, {self.length} pilots"
 
-    def _counts(self) -> list[int]:
-        return [self.rx.num_axes, self.tx.num_axes, *(1 for _ in self.delay_grid)]
-
     def extra_repr(self) -> str:
         taps = f", num_taps={self.num_taps}" if self.num_taps > 1 else ""
         return f"length={self.length}, grid={self.grid}{taps}"
@@ -368,9 +341,20 @@ def _default_grid(rx: Array, tx: Array, num_taps: int) -> Grid:
         ]
         sides = [math.prod(side) for side in grid]
         cells = math.prod([*sides, *_delay_grid((), num_taps, factor > 1)])
-        if max(sides) <= _checks.MAX_GRID_SIDE and cells <= _checks.MAX_GRID_CELLS:
+        most = _most_cells(rx, grid[0])
+        fits = sides[0] <= most[0] and sides[1] <= most[1]
+        if fits and cells <= _checks.MAX_GRID_CELLS:
             break
     return grid
+
+
+def _most_cells(rx: Array, grid: GridShape) -> tuple[int, int]:
+    """At each end. A search holds each cell's steering, and its overlaps with other cells."""
+    usual = _checks.MAX_GRID_SIDE
+    if (reach := rx.lobe_reach(grid)) is None:
+        return usual, usual
+    overlaps = (2 * reach + 1) * math.prod(grid) // grid[-len(rx.shape)]
+    return max(usual, usual**2 // max(rx.size, overlaps)), usual
 
 
 def _delay_grid(given: Grid, num_taps: int, oversampled: bool) -> GridShape:

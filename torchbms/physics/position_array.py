@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchbms import _checks
-from torchbms._tensors import as_tensor, phasor
+from torchbms._tensors import as_bits, as_tensor, from_bits, phasor
 from torchbms.physics.arrays import Tapered
-from torchbms.physics.geometry import Array, Derivatives, GridShape
+from torchbms.physics.geometry import Array, Derivatives, GridShape, equivalent_shape
+from torchbms.physics.near_field import Curved, checked_range
+from torchbms.physics.panels import Panels, split_into_panels
 
 _FLAT = 1e-4  # wavelengths; less extent than this is rounding
 
@@ -20,16 +22,18 @@ class PositionArray(Array):
     has no extent: one value for a line, two for a plane, and else three. A line or plane that lies
     askew has them along its own principal axes, which are the columns of `basis`.
 
-    The search grid follows the extent and not the number of elements, and is a dense matrix. One
-    that is too large to hold is refused when the operator is built.
+    The search grid follows the extent and not the number of elements, and is a dense matrix.
+    Panels that lie far apart are searched in two stages. A grid that is still too large to hold is
+    refused when the operator is built.
 
     Args:
         positions: Real `[M, 2]` or `[M, 3]`, in wavelengths.
+        min_range: As for a `ULA`.
     """
 
     places: Tensor
 
-    def __init__(self, positions: Tensor) -> None:
+    def __init__(self, positions: Tensor, min_range: float | None = None) -> None:
         positions = as_tensor(positions)
         if positions.requires_grad:
             raise ValueError("positions set the search grid, and cannot learn")
@@ -44,12 +48,10 @@ class PositionArray(Array):
         self.positions = positions.to("cpu", torch.float64, copy=True)
         self.basis = _basis(self.positions - self.positions.mean(0))
         places = self.positions @ self.basis
-        # For a uniform line at half a wavelength, this is its number of elements.
-        counts = (48 * places.var(0, correction=0) + 1).sqrt()
-        self.shape = tuple(math.ceil(count - 1e-6) for count in counts.tolist())
-        self.spacing = (0.5,) * len(self.shape)
-        # As the bits of float64 values, which follow the module's device but not its dtype.
-        self.register_buffer("places", places.view(torch.int64).to(positions.device), False)
+        self.shape, self.spacing = equivalent_shape(places), (0.5,) * places.shape[1]
+        self.min_range = checked_range(min_range, places)
+        self._split = split_into_panels(places)
+        self.register_buffer("places", as_bits(places).to(positions.device), persistent=False)
 
     def steering(self, directions: Tensor) -> Tensor:
         """Steering vectors as columns: directions `[..., K, D]` to complex `[..., size, K]`."""
@@ -66,8 +68,15 @@ class PositionArray(Array):
     def cell_energy(self, grid: GridShape, like: Tensor) -> Tensor:
         return like.real.new_ones(1)
 
+    def element_positions(self) -> Tensor:
+        return self.positions @ self.basis
+
+    def searched(self) -> Array:
+        array = self if self._split is None else Panels(self, self._split)
+        return (array if self.min_range is None else Curved(array)).to(self.places.device)
+
     def _slopes(self, like: Tensor) -> Tensor:
-        return (2 * math.pi * self.places.view(torch.float64)).to(like)
+        return 2 * math.pi * from_bits(self.places, like)
 
 
 def _basis(offsets: Tensor) -> Tensor:

@@ -13,13 +13,15 @@ from torchbms.physics.adc import OneBitADC
 from torchbms.physics.arrays import make_array
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Spreading
-from torchbms.pursuit.coherence import TIE, Coherences, transmit_coherences
+from torchbms.pursuit.coherence import TIE, receive_coherences, transmit_coherences
 from torchbms.solvers.sensing import Sensing
 
 # Atoms less coherent than this are orthogonal up to rounding, and never share a band.
 _ORTHOGONAL = 1e-3
 # Neighbour lists of fixed width reach down to this coherence, which covers a main lobe.
 _MAIN_LOBE = 0.25
+# The highest default η where paths have ranges. A path at the wrong range makes several peaks.
+_WITH_RANGES = 0.6
 # RMS error of S Sᴴ, relative to its diagonal. Up to the first, pilots count as orthogonal; from
 # the second, they count as they are.
 _NEARLY_ORTHOGONAL = (0.05, 0.15)
@@ -44,14 +46,15 @@ class Bands:
     ) -> None:
         operator = sensing.operator
         self.num_columns = operator.grid[1]
-        rx = Coherences.of_array(sensing.chains, operator.rx_grid, sensing.grid_directions[0])
+        rx = receive_coherences(sensing.chains, operator.rx_grid, sensing.grid_directions[0])
         ideal = actual = transmit_coherences(sensing, orthogonal=True)
         as_ideal = _as_orthogonal(sensing.spreading, self.num_columns)
         if not (free_to_read(as_ideal) and as_ideal.all()):
             actual = transmit_coherences(sensing, orthogonal=False)
         if eta is None:
             nearest = torch.where(as_ideal, ideal.nearest(), actual.nearest()).min()
-            self.eta = nearest.maximum(rx.nearest().min()).clamp(_ORTHOGONAL, 1 - TIE)
+            most = _WITH_RANGES if operator.has_ranges else 1 - TIE
+            self.eta = nearest.maximum(rx.nearest().min()).clamp(_ORTHOGONAL, most)
         else:
             self.eta = rx.squared.new_full((), eta)
         if widths is None:
@@ -95,6 +98,8 @@ def checked_eta(eta: float | None) -> float | None:
 def fixed_widths(operator: MIMOOperator, eta: float | None) -> tuple[int, int]:
     """Widths for a threshold that learns: they hold a main lobe, and the bands of `eta`."""
     if operator.pilots.is_meta:  # no values yet, so take orthogonal pilots and plain arrays
+        if operator.rx.further_axes or operator.tx.further_axes:
+            raise ValueError("an estimator for ranges or panels cannot be built on the meta device")
         rx, tx = (
             make_array(end.shape, end.spacing, None, end.polarizations)
             for end in (operator.rx, operator.tx)

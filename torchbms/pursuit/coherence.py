@@ -80,6 +80,13 @@ class Coherences:
         return Neighbours(self.cells.gather(1, index), self.products.gather(1, index).abs())
 
 
+def receive_coherences(array: Array, grid: GridShape, directions: Tensor) -> Coherences:
+    """Those of the receive side. A grid with ranges is too large to compare all its cells."""
+    if (reach := array.lobe_reach(grid)) is None:
+        return Coherences.of_array(array, grid, directions)
+    return _within_reach(array.steering(directions), grid, -len(array.shape), reach)
+
+
 def transmit_coherences(sensing: Sensing, orthogonal: bool) -> Coherences:
     """Those of the transmit side, through the pilots or as if they were `orthogonal`."""
     columns, grid, spreading = sensing.columns, sensing.operator.column_grid, sensing.spreading
@@ -89,6 +96,26 @@ def transmit_coherences(sensing: Sensing, orthogonal: bool) -> Coherences:
         return Coherences.of_array(sensing.operator.tx, grid, sensing.grid_directions[1])
     steering = columns.steering(sensing.grid_directions[1])
     return Coherences.of(spreading.forward(steering.mH).mT)
+
+
+def _within_reach(atoms: Tensor, grid: GridShape, axis: int, reach: int) -> Coherences:
+    """Each cell meets only those that are at most `reach` away along one axis of the grid."""
+    (scale, faint), front = _unit_scale(power(atoms).sum(0)), math.prod(grid[:axis])
+
+    def by_slice(values: Tensor) -> Tensor:
+        return values.unflatten(0, (front, grid[axis], -1)).transpose(0, 1).flatten(1, 2)
+
+    def by_cell(values: Tensor) -> Tensor:
+        return values.unflatten(1, (front, -1)).transpose(0, 1).flatten(0, 2)
+
+    units, numbers = (
+        by_slice((atoms * scale).mT),
+        by_slice(torch.arange(len(scale), device=atoms.device)),
+    )
+    shifts, conjugates = range(-reach, reach + 1), units.conj().resolve_conj()
+    products = torch.cat([conjugates @ units.roll(shift, 0).mT for shift in shifts], 2)
+    cells = torch.cat([numbers.roll(shift, 0) for shift in shifts], 1)
+    return Coherences(by_cell(products), by_cell(cells[:, None].expand_as(products)), faint)
 
 
 def _with_taps(

@@ -60,7 +60,7 @@ class JointReceiver(BatchedSolver):
 
     Args:
         frame: Where the pilots and the data lie.
-        rx_array: A `ULA` or `UPA`, or the size of a half-wavelength ULA.
+        rx_array: An `Array`, or the size of a half-wavelength ULA.
         adc: One bit by default. Thresholds per sample include the cyclic prefixes.
         prior: A `NeuralBMS` of any size, whose weights it shares; by default the shipped ones. Or
             a `PlugAndPlay`, or what that takes, for one user's response on M antennas and K

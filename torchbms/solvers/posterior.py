@@ -99,7 +99,7 @@ class Posterior(NamedTuple):
         operator = self.sensing.operator
         if isinstance(x, Tensor):
             return operator.grid_channel(x.unflatten(1, operator.grid))
-        return operator.channel(operator.paths(*self.rays(x)[:2]))
+        return operator.superposed(*self.rays(x)[:2])
 
     def rays(self, x: Support | Rays | None = None) -> Rays:
         """The same paths as `Rays`; by default none."""

@@ -14,6 +14,8 @@ _LEAST_SIGMAS = -1.5
 # A stray signal raises the first tests together, so their sum is a test too. They are correlated.
 _NUM_JOINT, _JOINT_DEVIATION = 4, 2.2
 _NUM_SHARED, _CLEAR_MISFIT = 3, 1.2
+# The mean bulge of n different channels of plane waves stays below a + b / sqrt(n) + c / n.
+_BULGE, _MOST_COMPARED = (0.05, 0.45, 0.6), 64
 
 # What is left over, and what to try.
 _ADVICE = {
@@ -93,6 +95,22 @@ def finding(misfit: Tensor, count: Tensor, level: Tensor) -> str | None:
         f"{hit.numel()} captures: an interferer, a spur or correlated noise, or else late echoes "
         "or a fault of timing or carrier. What arrives from their directions is less sure"
     )
+
+
+def curved(bulge: Tensor, channel: Tensor) -> list[str]:
+    """On the ends at which estimates `[..., M, C]` have a `bulge` `[..., 2]` beyond chance."""
+    means, (floor, b, c) = bulge.reshape(-1, 2).mean(0), _BULGE
+    if not (means > floor).any():
+        return []
+    rows = channel.detach().reshape(bulge.numel() // 2, -1)
+    rows = torch.nn.functional.normalize(rows[:: math.ceil(len(rows) / _MOST_COMPARED)], dim=1)
+    alike = (2 * (rows @ rows.mH).abs().square()).clamp(max=1).mean()  # 1 / n
+    return [
+        f"the wavefronts at the {end} array are curved, so sources are near; give that array a "
+        "min_range"
+        for end, mean in zip(("receive", "transmit"), means, strict=True)
+        if mean > floor + b * alike.sqrt() + c * alike
+    ]
 
 
 def joined(remarks: list[str]) -> str:

@@ -10,10 +10,11 @@ from torch.utils import _pytree
 
 from torchbms._tensors import power
 from torchbms.physics.measurement import Measurement
-from torchbms.physics.operator import AnyPaths, MIMOOperator, Paths, WidebandPaths
+from torchbms.physics.operator import MIMOOperator
+from torchbms.physics.paths import AnyPaths, NearPaths, Paths, WidebandPaths
 from torchbms.physics.taps import frequency_response
 from torchbms.solvers.gatherable import gatherable
-from torchbms.solvers.remarks import remarks
+from torchbms.solvers.remarks import curved, remarks
 
 
 @gatherable
@@ -38,6 +39,8 @@ class Estimate:
         num_interferers: How many unknown streams were found and rejected, `[...]`; or `None`.
             Correlated noise counts as several. `misfit` is from before that, `leftovers` after.
         interference: Their power at one antenna over that of the noise, `[...]`; or `None`.
+        bulge: How curved the strongest wave looks at each end, `[..., 2]`; or `None`. It is the
+            log of a ratio of powers, and 0 on average for plane waves.
     """
 
     channel: Tensor
@@ -54,12 +57,14 @@ class Estimate:
     leftovers: Tensor | None = None
     num_interferers: Tensor | None = None
     interference: Tensor | None = None
+    bulge: Tensor | None = None
 
     def remarks(self) -> list[str]:
         """What the test of fit says of all its samples together; nothing if they fit."""
         if self.leftovers is None:
             return []
-        return remarks(self.leftovers, self.misfit, self.num_interferers, self.interference)
+        found = remarks(self.leftovers, self.misfit, self.num_interferers, self.interference)
+        return found if self.bulge is None else curved(self.bulge, self.channel) + found
 
     def frequency_response(self, frequencies: Tensor | Sequence[float]) -> Tensor:
         """`[..., M, N, F]` at frequencies over the sampling rate: `k / F` for subcarrier k of F."""
@@ -69,6 +74,7 @@ class Estimate:
 
 _pytree._register_namedtuple(Paths, serialized_type_name="torchbms.Paths")
 _pytree._register_namedtuple(WidebandPaths, serialized_type_name="torchbms.WidebandPaths")
+_pytree._register_namedtuple(NearPaths, serialized_type_name="torchbms.NearPaths")
 
 
 def make_estimate(
@@ -87,7 +93,9 @@ def make_estimate(
     `fields` are passed on.
     """
     if channel is None:
-        channel = operator.channel(operator.paths(gains, directions))
+        channel = operator.superposed(
+            gains, operator.wrap(directions) if operator.has_ranges else directions
+        )
     order = power(gains.detach()).argsort(dim=1, descending=True, stable=True)[:, :num_slots]
     used = gains.gather(1, order) != 0
 
@@ -95,14 +103,12 @@ def make_estimate(
         kept = field.gather(1, order[..., None].expand(-1, -1, field.shape[2])) * used[..., None]
         return nn.functional.pad(kept, (0, 0, 0, (num_slots or order.shape[1]) - order.shape[1]))
 
-    errors = None if errors is None else arranged(errors)
+    paths = operator.paths(arranged(gains[..., None])[..., 0], arranged(operator.wrap(directions)))
     return Estimate(
         channel=channel,
-        paths=operator.paths(
-            arranged(gains[..., None])[..., 0], arranged(operator.wrap(directions))
-        ),
+        paths=paths,
         num_paths=used.sum(1),
-        std_errors=None if errors is None else operator.paths(errors[..., 0], errors[..., 1:]),
+        std_errors=None if errors is None else operator.path_forms.errors(arranged(errors), paths),
         **fields,
     )
 

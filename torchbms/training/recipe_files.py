@@ -139,8 +139,9 @@ def check_all_used(config: Recipe) -> None:
         raise ValueError("estimator.learn_pilots cannot go with data.vary_hardware")
     if system["num_taps"] > 1 and data["vary_hardware"]:
         raise ValueError("system.num_taps cannot go with data.vary_hardware, which draws its own")
-    if system["beams"] and data["vary_hardware"]:
-        raise ValueError("system.beams cannot go with data.vary_hardware")
+    for name in ("beams", "min_range"):
+        if system[name] and data["vary_hardware"]:
+            raise ValueError(f"system.{name} cannot go with data.vary_hardware")
     if system["polarizations"] != 1 and data["vary_hardware"]:
         raise ValueError("system.polarizations cannot go with data.vary_hardware")
     if estimator["options"].get("site") and not data["file"]:

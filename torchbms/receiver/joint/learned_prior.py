@@ -33,6 +33,7 @@ class Segment(MIMOOperator):
     def __init__(self, rx: Array, num_subcarriers: int, like: Tensor) -> None:
         count = math.ceil(num_subcarriers / math.ceil(num_subcarriers / _MOST_SUBCARRIERS))
         identity = torch.eye(count, dtype=like.dtype, device=like.device)
+        rx = rx.searched()
         grid = (rx.oversampled(2), 2 * count if count > 1 else 1)
         super().__init__(identity, grid=grid, rx_array=rx)
         self.widths = fixed_widths(self, LEAST_ETA)

@@ -33,7 +33,7 @@ class PUSCHReceiver(nn.Module):
     Args:
         transmitter: A `PUSCHSchedule`, or the list of users that makes one. Or a Sionna
             `PUSCHTransmitter`, which then sets the precision, the device and the placement.
-        rx_array: A `ULA` or `UPA`, or the size of a half-wavelength ULA.
+        rx_array: An `Array`, or the size of a half-wavelength ULA.
         fft_size: Samples in a symbol without its prefix, unless a schedule says so. Sionna's own
             modulator has as many as there are subcarriers.
         cyclic_prefix: Samples before each symbol: one number, or one per symbol.
