@@ -6,7 +6,7 @@ It takes about four hours of one core. Run it again to resume.
 import argparse
 import shutil
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 import fit_draft
@@ -31,7 +31,7 @@ _FITS: dict[str, Callable[[Path, bool], dict[str, Tensor]]] = {
 _FEW_STEPS = "--steps 1 --batch-size 2 --data.val_size 1 --data.val_snr_db 0"
 
 
-def retrain(work: Path, out: Path, quick: bool) -> None:
+def retrain(work: Path, out: Path, quick: bool, parts: Collection[str] = PARTS) -> None:
     """Later parts are fitted on the new earlier ones, which lie in `work` until all are done."""
     weights = work / "weights"
     weights.mkdir(parents=True, exist_ok=True)
@@ -39,7 +39,7 @@ def retrain(work: Path, out: Path, quick: bool) -> None:
         if not (weights / shipped_path(name).name).exists():
             shutil.copy(shipped_path(name), weights)
     with shipped_from(weights):
-        for name in PARTS:
+        for name in filter(parts.__contains__, PARTS):
             if (done := work / name / "done").exists():
                 print(f"{name}: done before")
                 continue
@@ -48,8 +48,10 @@ def retrain(work: Path, out: Path, quick: bool) -> None:
             _train(name, done.parent, quick)
             stamp(name, observed(name))
             done.touch()
-    shutil.copytree(weights, out, dirs_exist_ok=True)
-    print(f"Wrote {len(PARTS)} files to {out}")
+    out.mkdir(parents=True, exist_ok=True)
+    for name in parts:
+        shutil.copy(weights / shipped_path(name).name, out)
+    print(f"Wrote {', '.join(parts)} to {out}")
 
 
 def _train(name: str, folder: Path, quick: bool) -> None:
@@ -66,6 +68,7 @@ def _train(name: str, folder: Path, quick: bool) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=[*PARTS], help="these parts")
     parser.add_argument("--out", type=Path, help="folder for the weights (default checkpoints)")
     parser.add_argument(
         "--work",
@@ -80,4 +83,4 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "the default pilots repeat")
     usual = Path("runs/retrain") / identity()[:12]
     work = (options.work or usual) / ("quick" if options.quick else "full")
-    retrain(work, options.out or shipped_path("neural").parent, options.quick)
+    retrain(work, options.out or shipped_path("neural").parent, options.quick, options.only)

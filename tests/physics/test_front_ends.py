@@ -327,3 +327,24 @@ def test_a_copy_follows_its_own_combiner():
 def test_bad_front_ends_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("learns", [False, True])
+def test_pilots_that_light_a_sector_do_better_than_no_estimate(learns):
+    pilots = tb.dft_pilots(16, 8)
+    operator = tb.MIMOOperator(tb.LearnablePilots(pilots) if learns else pilots, 32)
+    channel = tb.random_channels(operator, 16, model="sparse", generator=rng())
+    signs = tb.observe(operator, channel, 5.0, generator=rng())
+    with torch.set_grad_enabled(learns):
+        assert tb.nmse_db(tb.NeuralBMS(operator)(signs, 5.0).channel, channel) < -0.5
+
+
+@pytest.mark.filterwarnings("ignore::torchbms.MisfitWarning")
+@pytest.mark.parametrize("absent", [0, -1])
+@pytest.mark.parametrize("end", ["rx_array", "tx_array"])
+def test_gains_of_zero_thin_an_array(end, absent):
+    gains = torch.ones(16).cfloat()
+    gains[[absent, 3, 4, 9]] = 0
+    arrays = {"rx_array": tb.ULA(16), end: tb.ULA(16, calibration=gains)}
+    assert scored(tb.NeuralBMS(tb.MIMOOperator(tb.zadoff_chu_pilots(16, 20), **arrays))) < -8

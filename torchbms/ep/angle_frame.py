@@ -80,11 +80,13 @@ class AngleFrame:
             for copy, half in zip(turns, halves, strict=True):
                 copy.add_(steps, alpha=-half * math.pi / size)
             taper = taper * ((steps + 1) * (math.pi / (size + 1))).sin()
-        gains = operator.rx.element_gains(like).flip(0).conj() * self.columns.element_gains(like).mT
-        matrix = operator.channel_shape
-        self._ramps = (
-            phasor(turns).view(shifts, *matrix) * gains * power(gains).clamp(min=1e-12).rsqrt()
+        of_rows, of_columns = (
+            gains * power(gains).clamp(min=1e-12).rsqrt()
+            for gains in (operator.rx.element_gains(like), self.columns.element_gains(like))
         )
+        matrix = operator.channel_shape
+        self._column_ramps = phasor(turns).view(shifts, *matrix) * of_columns.mT
+        self._ramps = self._column_ramps * of_rows.flip(0).conj()
         self._back = self._ramps.conj_physical() / shifts
         self._tapered_ramps = self._ramps * (taper * taper.square().mean().rsqrt()).view(matrix)
 
@@ -102,7 +104,7 @@ class AngleFrame:
 
     def analyze_columns(self, matrices: Tensor) -> Tensor:
         """`analyze` for each row of `[B, R, C]` alone."""
-        x = self.columns.to_ramps(matrices)[:, None] * self._ramps[:, :1]
+        x = self.columns.to_ramps(matrices)[:, None] * self._column_ramps[:, :1]
         sizes = self.shape[self._num_rx_axes :]
         return _unitary(x.unflatten(-1, sizes), self._column_dims, False).reshape(x.shape)
 

@@ -126,17 +126,53 @@ class PilotStep(LinearStep):
             gains = 1 / (1 + ratio[:, None] * self.energies)
             values = (x @ self.modes * gains[:, None]) @ self.modes.mH
             return Filtered(values, gains.mean(1), (gains * self.energies).mean(1))
-        inverse = invert(factorize(self.identity + ratio[:, None, None] * self.gram))
+        inverse = self._inverse(ratio)
         kept, gain = inverse.diagonal(0, 1, 2).real, (inverse * self.gram.mT).real.sum(2)
         return Filtered(x @ inverse, kept.mean(1), gain.mean(1))
 
+    def _inverse(self, ratio: Tensor) -> Tensor:
+        return invert(factorize(self.identity + ratio[:, None, None] * self.gram))
 
-class CombinedStep(LinearStep):
-    """The same, exactly, for pilots behind a combiner.
 
-    Beams may favour some directions, where a step by the mean gain of all would overshoot. So the
+class PathStep(PilotStep):
+    """The same for a channel of paths.
+
+    Pilots may favour some directions, where a step by the mean gain of all would overshoot. So the
     step to the unknowns takes the gain that a path has on average over the power that is received.
     """
+
+    def __init__(self, spreading: Spreading, may_sync: bool, operator: MIMOOperator) -> None:
+        super().__init__(spreading, may_sync)
+        if self.orthogonal:
+            return
+        columns, grid = operator.columns, operator.column_grid
+        cells = columns.analyze(self.identity, grid, -1) * spreading.beam_energy(columns, grid)
+        covariance = columns.synthesize(cells, grid, -1).mT
+        #: That of the paths, at a trace of 1; along the `modes` if there are any.
+        self.weights = covariance / covariance.diagonal().real.sum()
+        if self.modes is not None:
+            self.weights = torch.linalg.vecdot(self.modes, self.weights @ self.modes, dim=0).real
+
+    def to_unknowns(self, matched: Message, extrinsic: Message) -> Message:
+        if self.orthogonal:
+            return matched
+        ratio = self._limited(extrinsic.variance / matched.variance, _MOST_RATIO)
+        left = matched.mean - self._gram(extrinsic.mean)
+        if self.modes is None:
+            inverse = self._inverse(ratio)
+            values, others = left @ inverse, (self.weights, self.gram @ self.weights)
+            kept, gain = ((inverse * other.mT).real.sum((1, 2)) for other in others)
+        else:
+            values = self._filtered(left, ratio).values
+            passed = self.weights / (1 + ratio[:, None] * self.energies)
+            kept, gain = passed.sum(1), (passed * self.energies).sum(1)
+        return Message(
+            extrinsic.mean + values / gain[:, None, None], matched.variance * kept / gain
+        )
+
+
+class CombinedStep(LinearStep):
+    """The same, exactly, for pilots behind a combiner, which may favour directions too."""
 
     measurement: Combining
 
@@ -169,3 +205,12 @@ def linear_step(
     if isinstance(measurement := measurement or operator.measurement(), Combining):
         return CombinedStep(measurement, operator)
     return PilotStep(measurement, may_sync)
+
+
+def path_step(
+    operator: MIMOOperator, may_sync: bool, measurement: Spreading | Combining
+) -> LinearStep:
+    """The same for a channel of paths."""
+    if isinstance(measurement, Combining):
+        return CombinedStep(measurement, operator)
+    return PathStep(measurement, may_sync, operator)

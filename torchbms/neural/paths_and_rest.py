@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbms._tensors import mean_power, power, untracked
 from torchbms.ep.amplitude import channel_energy
-from torchbms.ep.linear_step import linear_step
+from torchbms.ep.linear_step import path_step
 from torchbms.ep.messages import Denoised, Message
 from torchbms.gridless.detection import PathEvidence, detection_threshold
 from torchbms.gridless.white_search import evidence_of, gaussian_posterior, search_round
@@ -119,7 +119,7 @@ class Explainer:
         self.weights, self.max_paths = weights, options.max_paths
         self.unquantized = sensing.unquantized()
         self.network = MapNetwork(weights.network, sensing.operator)
-        self.linear = step = linear_step(sensing.operator, sensing.may_sync, sensing.measurement)
+        self.linear = step = path_step(sensing.operator, sensing.may_sync, sensing.measurement)
         rate = max(options.false_alarm_rate, _FIT_FALSE_ALARMS)
         self.threshold = detection_threshold(sensing, rate)
         self.searched = sensing.despread() if step.orthogonal else self.unquantized

@@ -2,14 +2,21 @@
 
 import math
 import random
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchbms._tensors import on_host
+from torchbms._tensors import as_real, on_host, phasor
 from torchbms.channels.paper import random_paths
+from torchbms.physics.adc import ADC, OneBitADC
+from torchbms.physics.few_bit import IdealADC
 from torchbms.physics.front_end import FrontEnd
+from torchbms.physics.geometry import Array
+from torchbms.physics.mixed_adc import MixedADC
 from torchbms.physics.operator import MIMOOperator
+from torchbms.physics.position_array import PositionArray
 from torchbms.physics.simulation import gaussian, seeded
 from torchbms.training.channel_source import Source
 
@@ -34,6 +41,12 @@ _ARRAYS: list[tuple[dict[str, Any], int]] = [
     ({"rx": (4, 4), "tx": (4, 4), "num_taps": 8}, 3),
     ({"rx": (4, 4), "tx": 1, "num_taps": 32, "rolloff": 0.3}, 2),
     ({"rx": 32, "users": 2, "num_taps": 16}, 1),
+    ({"rx": 64, "tx": 16, "beams": 32}, 2),
+    ({"rx": 32, "tx": 8, "beams": 48}, 1),
+    ({"rx": 32, "tx": 16, "beams": 20, "aimed": True}, 1),
+    ({"rx": 32, "tx": 32, "aimed": True}, 1),
+    ({"rx": 32, "tx": 8, "ring": True}, 2),
+    ({"rx": 64, "tx": 4, "min_range": 60.0}, 2),
 ]
 _PILOTS = [("zadoff-chu", 70), ("random", 22), ("dft", 8)]
 _PILOTS_PER_ANTENNA = [(1.25, 60), (1.0, 20), (2.0, 10), (4.0, 5), (0.6, 5)]
@@ -44,12 +57,51 @@ _ADCS: list[tuple[dict[str, Any], int]] = [
     ({"bits": 3}, 4),
     ({"bits": 4}, 1),
     ({"dither": 0.7}, 4),
+    ({"unquantized_chains": 2}, 2),
 ]
 _STATED_SHARES = (83, 8, 9)  # the SNR is right, wrong or unknown
 _MOST_WRONG_DB = 35.0
 _FADED, _DEEPEST_FADE_DB = 0.04, 18.0  # deeper than a model's spread
 _PAPER_SHARE, _PAPER_PATHS = 0.08, (1, 1, 1, 2, 2, 3, 4)
 _MOST_CHANNELS = 5  # times the usual batch size
+
+
+@dataclass(frozen=True)
+class VariedFrontEnd(FrontEnd):
+    """With hardware that has no flag.
+
+    Attributes:
+        ring: Whether the receive antennas lie on a circle, half a wavelength apart.
+        aimed: Whether the beams, or else the pilots, each point one way within a sector.
+        unquantized_chains: So many of the one-bit ADCs are ideal ones.
+    """
+
+    ring: bool = False
+    aimed: bool = False
+    unquantized_chains: int = 0
+
+    def operator(self, *, learn_pilots: bool = False, learn_combiner: bool = False) -> MIMOOperator:
+        operator = super().operator(learn_pilots=learn_pilots, learn_combiner=learn_combiner)
+        if self.ring:
+            turns = phasor(torch.arange(operator.num_rx) * (2 * math.pi / operator.num_rx))
+            array = PositionArray(as_real(turns) * operator.num_rx / (4 * math.pi))
+            operator = operator.replaced(operator.source, grid=None, rx_array=array)
+        if self.aimed and self.beams:
+            return operator.with_combiner(_in_a_sector(operator.rx, self.beams))
+        if self.aimed:
+            beams = _in_a_sector(operator.tx, operator.length)
+            return operator.with_pilots(beams * math.sqrt(operator.num_tx))
+        return operator
+
+    def adc(self, snr_db: float | None = None, mean_energy: float = 4.0) -> ADC:
+        if not (count := self.unquantized_chains):
+            return super().adc(snr_db, mean_energy)
+        others = max(0, self.operator().num_chains - count)
+        return MixedADC([*[IdealADC()] * count, *[OneBitADC()] * others])
+
+
+def _in_a_sector(array: Array, count: int) -> Tensor:
+    return array.steering(torch.linspace(-0.6, 0.6, count)[:, None].expand(-1, array.num_axes))
 
 
 class VariedBatch(NamedTuple):
@@ -101,7 +153,7 @@ def _cost(operator: MIMOOperator) -> int:
 
 
 def random_front_end(seed: int) -> FrontEnd:
-    """Arrays of one to five axes or separate users, with any pilots and ADC."""
+    """Arrays of one to five axes or separate users, with any pilots, beams and ADC."""
     source = random.Random(seed)
 
     def pick(table: list[tuple[Any, int]]) -> Any:
@@ -115,7 +167,7 @@ def random_front_end(seed: int) -> FrontEnd:
         pilots = "random"
     elif pilots == "dft" and num_taps > 1:
         pilots = "ofdm"
-    return FrontEnd(
+    return VariedFrontEnd(
         **arrays,
         **pick(_ADCS),
         pilots=pilots,
