@@ -15,7 +15,7 @@ from torchbms.channels.models import spread
 from torchbms.neural.evidence import Evidence
 from torchbms.physics.adc import ROOT2
 from torchbms.solvers.posterior import Posterior
-from torchbms.training.random_front_ends import random_front_end
+from torchbms.training.random_front_ends import VariedFrontEnd, random_front_end
 
 _MODELS = [*KINDS, "mixed", "mixed", "mixed", "clustered", "paper", "paper", "faint rest"]
 # From here on, half of the seeds have a very high SNR, where the layers fail most.
@@ -66,7 +66,12 @@ def small_front_end(luck: random.Random, hard: bool) -> tb.FrontEnd:
     if pilots == "dft" and num_taps > 1:
         pilots, length = "ofdm", max(length, columns)
     side: dict[str, Any] = {"users" if luck.random() < 0.25 and num_tx > 1 else "tx": num_tx}
-    return tb.FrontEnd(
+    if isinstance(rx, int) and rx > 3 and luck.random() < 0.06:
+        side |= {"beams": round(rx * luck.uniform(0.4, 1.6)), "aimed": luck.random() < 0.3}
+    adc = luck.choice(_ADCS)
+    if not adc and rx != 1 and luck.random() < 0.07:
+        adc = {"unquantized_chains": 1 if side.get("beams", rx) in (2, 3, 4) else 2}
+    return VariedFrontEnd(
         rx=rx,
         num_taps=num_taps,
         pilots=pilots,
@@ -75,7 +80,7 @@ def small_front_end(luck: random.Random, hard: bool) -> tb.FrontEnd:
         calibration_error=0.2 * (luck.random() < 0.04 and "tx" in side),
         seed=luck.getrandbits(32),
         **side,
-        **luck.choice(_ADCS),
+        **adc,
     )
 
 

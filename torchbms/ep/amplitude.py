@@ -59,6 +59,10 @@ class PowerPrior(NamedTuple):
         """Of the Gaussian that pulls as hard at this distance."""
         return (_TAIL + 1) / (_TAIL * self.width**2 + distance**2)
 
+    def density(self, distance: Tensor) -> Tensor:
+        """Over that at the centre."""
+        return (self.precision(distance) / self.precision(0 * distance)) ** ((_TAIL + 1) / 2)
+
     def log_density(self, snr: Tensor) -> Tensor:
         """Up to a constant."""
         return (_TAIL + 1) / 2 * self.precision(self.distance(snr)).log()

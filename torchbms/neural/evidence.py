@@ -13,6 +13,7 @@ from torchbms.ep.amplitude import PowerPrior, energy_per_snr
 from torchbms.ep.angle_frame import AngleFrame
 from torchbms.ep.row_space import RowSpace
 from torchbms.neural.layers import Layers, LayerState
+from torchbms.neural.shortfall import amplitude_facts
 from torchbms.neural.sparse_estimate import SparsePrior
 from torchbms.neural.white_estimate import White, WhitePrior
 from torchbms.physics.probit import Likelihood
@@ -22,7 +23,7 @@ from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.sensing import Sensing
 from torchbms.solvers.shipped import inputs_of
 
-NUM_FACTS = 26
+NUM_FACTS = 29
 #: The places of some of them.
 BLIND, ALIASED, STATED, SATURATION = 5, 7, 8, 10
 _MOST_PROBES = 64
@@ -146,6 +147,7 @@ class Candidates:
             "sparse_paths": sparse.num_paths.log1p(),
             "sparse_excess": sparse.excess.clamp(-3, 10).asinh(),
             "sparse_lead": (sparse.merit - terms.value).div(10).asinh() * sparse.searched / 3,
+            **amplitude_facts(posterior, state, self.space, snr.minimum(4 * implied)),
         }
         claimed, least = (
             (error / (error + size.detach()) + 1e-9).log() / 4 + 1

@@ -26,6 +26,7 @@ SIZES = {
     "envelope": (NUM_CONDITIONS, 48, 2 * len(TESTS)),
 }
 _MOST_ENTRIES, _TINY = 4096, 1e-12
+_AMPLITUDE_VARIANCE = 0.1  # of its log, where only the prior gives it
 
 
 class Blend(NamedTuple):
@@ -80,7 +81,8 @@ class Judge(FitJudge):
         factors = torch.stack([amplitude, lowered, matched ** matching.sigmoid()], 1)
         # The smaller the error, the less there is to gain from another scale. So also on channels
         # larger than any in training, whose many samples fix it better.
-        spread = (evidence.nmse.amin(1) + held * evidence.distance.tanh() ** 2).clamp(max=1).sqrt()
+        open_amplitude = held * (evidence.distance.tanh() ** 2 + _AMPLITUDE_VARIANCE * held)
+        spread = (evidence.nmse.amin(1) + open_amplitude).clamp(max=1).sqrt()
         spread = spread * min(1, _MOST_ENTRIES / num_entries) ** 0.5
         overall = (3 * torch.tanh(scale / 3) * spread).exp()
         kept = (3 - dropped).sigmoid()[:, None].expand(-1, 3)

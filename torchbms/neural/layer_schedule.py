@@ -27,6 +27,7 @@ _NEVER = 0.85  # the saturation from which no forecast stops a sample
 # A draft may give the final estimate only below this NMSE and this saturation. Above, it takes a
 # weak cluster for noise, and may misjudge the amplitude.
 _CLEAR, _SATURATED = 0.04, 0.7
+_CREEP = 60.0  # an amplitude whose last step adds this many times less than the error has settled
 _STEADY = 0.74  # the least ratio of the signal's power to that of the layer before
 
 
@@ -46,6 +47,7 @@ class FullLayers(Layers):
         # Far above the noise, the first layers overrate the error, and slow gains add up.
         is_still = (state.iterations > 2) & (state.change < self.tolerance / 2)
         converged = torch.where(_is_far_above_noise(state), is_still, converged)
+        converged &= _has_steady_amplitude(before, state)
         is_last = state.iterations >= self.options.num_layers
         return replace(state, converged=converged), converged | is_last
 
@@ -96,6 +98,12 @@ class LayerSchedule(NamedTuple):
         state = start and self.full.begun_at(posterior, start)
         numbers, may_sync = range(self.full.options.num_layers // 2), posterior.sensing.may_sync
         return state if self.draft is None else self.draft.run(posterior, numbers, may_sync, state)
+
+
+def _has_steady_amplitude(before: LayerState, state: LayerState) -> Tensor:
+    """On a rich channel it creeps for several layers, each of which changes little else."""
+    growth = (signal_power(state.cavity) / signal_power(before.cavity)).log() / 2
+    return _CREEP * growth.square() * energy(state.channel) <= state.error
 
 
 def _is_far_above_noise(state: LayerState) -> Tensor:

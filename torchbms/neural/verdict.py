@@ -20,6 +20,7 @@ from torchbms.neural.layer_schedule import LayerSchedule
 from torchbms.neural.layers import LayerState
 from torchbms.neural.rejection import Rejection
 from torchbms.neural.reported_paths import Found, SharpPaths
+from torchbms.neural.shortfall import restored
 from torchbms.physics.users import Users
 from torchbms.priors.interference import SATURATED
 from torchbms.priors.site import SitePrior
@@ -53,7 +54,7 @@ class Reviewer(NamedTuple):
     rejection: Rejection | None
 
     def __call__(self, posterior: Posterior, start: Start | None = None) -> Estimate:
-        verdict = self._verdict(posterior, self.schedule(posterior, start))
+        verdict = self._verdict(posterior, self._last_state(posterior, start))
         if self.rejection is not None:
             verdict = update(
                 self._rejected, posterior, verdict, skip=~verdict.suspect, may_sync=True
@@ -65,10 +66,14 @@ class Reviewer(NamedTuple):
         self, posterior: Posterior, state: LayerState | None = None
     ) -> tuple[LayerState, Found, Estimates, Evidence]:
         """All that needs no judge. It runs the layers, unless their last `state` is given."""
-        state = state or self.schedule(posterior)
+        state = state or self._last_state(posterior)
         terms = cavity_likelihood(posterior, state.cavity)
         found = self.sharp(posterior, state, terms)
         return state, found, *self.candidates(posterior, state, terms, found.least_error)
+
+    def _last_state(self, posterior: Posterior, start: Start | None = None) -> LayerState:
+        state, prior = self.schedule(posterior, start), self.schedule.full.power(posterior)
+        return restored(posterior, state, prior, self.candidates.space)
 
     def _rejected(self, posterior: Posterior, plain: Verdict) -> Verdict:
         """With unknown streams, where those explain what the `plain` verdict has left."""

@@ -1,0 +1,120 @@
+"""How far the layers' amplitude falls short, because they took diffuse power for noise.
+
+Signs show the paths only against all the rest, whether that is noise or more of the channel. So
+the layers may settle on too small an amplitude, at which the rest passes for noise. But noise fills
+all dimensions of the samples, and a channel only those of the pilots. Where that does not tell them
+apart, the stated SNR decides.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbms._batching import choose, update
+from torchbms._tensors import energy, mean_power
+from torchbms.ep.adc_step import cavity_likelihood
+from torchbms.ep.amplitude import PowerPrior, energy_per_snr
+from torchbms.ep.messages import Message
+from torchbms.ep.row_space import RowSpace
+from torchbms.neural.layers import LayerState
+from torchbms.solvers.posterior import Posterior
+
+# All amplitudes here are natural logs.
+_LEAST_GAP = 0.3
+_LEAST_SNR = 2.0  # at one ADC; below, the layers find the amplitude themselves
+_SHORTFALL_DENSITY, _WRONG_SNR_DENSITY = 0.03, 0.01
+_MODEL_ERROR = 0.15  # of the diffuse share, which comes from an expansion for a weak rest
+_NUM_TRIED, _ABOVE_STATED = 48, 1.0
+
+
+class Diffuse(NamedTuple):
+    """What the paths leave: its `variance` with the noise, and the channel's `share` of that."""
+
+    variance: Tensor
+    share: Tensor
+    share_precision: Tensor
+
+    @staticmethod
+    def of(posterior: Posterior, state: LayerState, space: RowSpace) -> "Diffuse":
+        """From how much of the score lies in the row space of the pilots; each `[B]`."""
+        sensing, (mean, variance), rays = posterior.sensing, state.cavity, state.rays
+        paths = sensing.operator.superposed(rays.gains * state.shrinkage, rays.directions)
+        sharp = sensing.measurement(paths)
+        rest = variance + mean_power(mean - sharp) / 2
+        _, score, curvature = cavity_likelihood(posterior, Message(sharp, rest))
+        inside = 1 - space.spare
+        excess = (space.inside(score) - inside * energy(score)) * (1 + rest)
+        weight = ((1 + rest[:, None]) * curvature.mean((2, 3))).square().sum(1)
+        slope = 2 * weight * space.spare * score.shape[2] + 1e-3
+        return Diffuse(1 + rest, excess / slope, 1 / (2 * inside / slope + _MODEL_ERROR**2))
+
+    def nats(self, gains: Tensor) -> Tensor:
+        """The log-likelihood of further gains `[B, K]`, each of which shrinks the noise's share."""
+        expected = 1 - (-2 * gains).exp() / self.variance[:, None]
+        return -self.share_precision[:, None] * (self.share[:, None] - expected).square() / 2
+
+
+def amplitude_facts(
+    posterior: Posterior, state: LayerState, space: RowSpace, snr: Tensor
+) -> dict[str, Tensor]:
+    """What the row space says of the amplitude, where the `snr` at one ADC lets signs hide it."""
+
+    def measured(problem: tuple[Posterior, LayerState], _: Tensor) -> Tensor:
+        diffuse = Diffuse.of(*problem, space)
+        gains = torch.linspace(-1, 2, _NUM_TRIED + 1, device=snr.device).to(snr)
+        weights = diffuse.nats(gains[None]).softmax(1)
+        excess = (diffuse.share - 1 + 1 / diffuse.variance) * diffuse.share_precision.sqrt()
+        values = (weights * gains).sum(1), excess.asinh() / 2, diffuse.share_precision.log1p() / 2
+        return torch.stack(values, 1)
+
+    values = snr.new_zeros(len(snr), 3)
+    if posterior.adc.blind_to_power:
+        skip, may_sync = snr < _LEAST_SNR, posterior.sensing.may_sync
+        values = update(measured, (posterior, state), values, skip=skip, may_sync=may_sync)
+    names = "gain_by_row_space", "excess_in_row_space", "precision_of_row_space"
+    return dict(zip(names, values.unbind(1), strict=True))
+
+
+def restored(
+    posterior: Posterior, state: LayerState, prior: PowerPrior, space: RowSpace
+) -> LayerState:
+    """The state at a larger amplitude, for the samples on which that is more likely than not."""
+    if not (prior.is_stated and posterior.adc.blind_to_power):
+        return state
+    implied = energy(state.channel) / energy_per_snr(posterior.sensing) + state.cavity.variance
+    gap = -prior.distance(implied)
+
+    def raised(problem: tuple[Posterior, Tensor], state: LayerState) -> LayerState:
+        posterior, gap = problem
+        reach = (gap + _ABOVE_STATED)[:, None]
+        gains = reach * torch.linspace(0, 1, _NUM_TRIED + 1, device=gap.device).to(gap)
+        density = prior.density(gains - gap[:, None]) + _WRONG_SNR_DENSITY
+        nats = density.log() + Diffuse.of(posterior, state, space).nats(gains)
+        others = nats[:, 1:] + (_SHORTFALL_DENSITY * reach / _NUM_TRIED).log()
+        weights, gains = others.softmax(1), gains[:, 1:]
+        mean = (weights * gains).sum(1)
+        spread = (weights * (gains - mean[:, None]).square()).sum(1)
+        return choose(
+            others.logsumexp(1) > nats[:, 0], _raised(posterior, state, mean, spread), state
+        )
+
+    skip = (gap < _LEAST_GAP) | (prior.centre < _LEAST_SNR)
+    problem = posterior, gap.clamp(min=0)
+    return update(raised, problem, state, skip=skip, may_sync=posterior.sensing.may_sync)
+
+
+def _raised(posterior: Posterior, state: LayerState, gain: Tensor, spread: Tensor) -> LayerState:
+    """What the noise does not grow by is channel that the estimate lacks."""
+    factor = gain.exp()
+    lacking, scaled = factor**2 - 1, state.scaled(factor)
+    error = lacking * energy_per_snr(posterior.sensing) + spread * energy(scaled.channel)
+    return replace(
+        scaled,
+        cavity=scaled.cavity._replace(variance=scaled.cavity.variance + lacking),
+        noise=state.noise * factor**2,
+        error=scaled.error + error,
+        error_map=state.error_map * factor[:, None, None].detach() ** 2,
+        gain_variance=state.gain_variance.maximum(spread),
+    )
