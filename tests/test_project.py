@@ -29,9 +29,10 @@ PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob
 KAPPAS = [1.88377, 1.88415]  # of the stored training run
 # Each may import only from those before it.
 LAYERS = """
-_version _moved _memory _text _tensors _checks _precision _batching _linalg physics channels solvers
-pursuit gridless pieces baselines ep diagnostics priors contracts neural diagnostics.hardware
-metrics receiver registry files methods training experiments cli __main__ __init__
+_version _moved _memory _workers _text _tensors _checks _precision _batching _linalg physics
+channels solvers pursuit gridless pieces baselines ep diagnostics priors contracts neural
+diagnostics.hardware metrics receiver registry files methods training experiments cli __main__
+__init__
 """
 
 

@@ -6,23 +6,29 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from torchbms._batching import concatenate
+from torchbms._workers import mapped, num_workers, progress_bar
 from torchbms.files.output import atomic
 
 Rows = TypeVar("Rows")
 
+WORKERS = num_workers(torch.device("cpu"))  # before the training keeps to one thread
+
 
 def drawn(folder: Path, draw: Callable[[int], Rows], num_seeds: int) -> Rows:
     """The rows of each seed, joined. Blocks that the folder holds are not drawn again."""
-    blocks = []
-    for seeds in tqdm(torch.arange(num_seeds).split(50), leave=False, disable=None):
-        if not (path := folder / f"{seeds[0]}.pt").exists():
-            with atomic(path) as file:
-                torch.save(concatenate([draw(seed) for seed in seeds.tolist()]), file)
-        blocks.append(torch.load(path, weights_only=False))
-    return concatenate(blocks)
+    blocks = {folder / f"{x[0]}.pt": x.tolist() for x in torch.arange(num_seeds).split(50)}
+
+    def save(path: Path) -> None:
+        with atomic(path) as file:
+            torch.save(concatenate([draw(seed) for seed in blocks[path]]), file)
+
+    missing = [path for path in blocks if not path.exists()]
+    with mapped(save, missing, min(len(missing), WORKERS)) as saved:
+        for _ in progress_bar(len(missing), "block", iterable=saved, leave=False):
+            pass
+    return concatenate([torch.load(path, weights_only=False) for path in blocks])
 
 
 def descend(

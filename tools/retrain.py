@@ -20,7 +20,7 @@ from torch import Tensor
 from torchbms.experiments.identity import identity
 from torchbms.files.output import atomic
 from torchbms.solvers.shipped import shipped_path
-from torchbms.training.train_command import train
+from torchbms.training.train_arguments import train
 
 #: Each takes a folder for its progress, and whether to take only a few steps.
 _FITS: dict[str, Callable[[Path, bool], dict[str, Tensor]]] = {

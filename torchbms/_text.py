@@ -1,5 +1,6 @@
 """Values as people type them."""
 
+import json
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -68,6 +69,29 @@ def check_yaml_size(name: str, text: str) -> None:
                 f"{name} passes the limit of {_MOST_VALUES} values or {_MOST_LEVELS} levels, "
                 "with its aliases written out"
             )
+
+
+def from_json(text: str | bytes) -> Any:
+    """Its content, unless that is nested so deeply that it would exhaust the stack."""
+    try:
+        content = json.loads(text)
+    except RecursionError:
+        raise ValueError(f"it passes the limit of {_MOST_LEVELS} levels") from None
+    check_depth("it", content)
+    return content
+
+
+def check_depth(name: str, content: Any) -> None:
+    """Raise if lists and mappings are nested too deeply. Each dot in a key is a level too."""
+    waiting = [(content, 0)]
+    while waiting:
+        value, depth = waiting.pop()
+        if depth > _MOST_LEVELS:
+            raise ValueError(f"{name} passes the limit of {_MOST_LEVELS} levels")
+        if isinstance(value, dict):
+            waiting += [(x, depth + 1 + str(key).count(".")) for key, x in value.items()]
+        elif isinstance(value, list):
+            waiting += [(x, depth + 1) for x in value]
 
 
 def option(text: str) -> tuple[str, Any]:

@@ -140,3 +140,14 @@ def test_an_offset_is_the_same_as_a_shifted_input(kind):
 def test_the_noise_power_of_a_recording(length, within):
     samples = draw(ula(16, length), 12, 10.0, adc=tb.IdealADC())[2]
     assert noise_power(ula(16, length), 1e-3 * samples).value == pytest.approx(1e-6, rel=within)
+
+
+def test_chains_whose_q_carries_only_noise_are_masked():
+    analog, noise = ANALOG.clone(), randn(12, 3, 30).real.float()
+    analog[:, 5:8] = torch.complex(analog[:, 5:8].real, noise)
+    (_, expected), (check, found) = (score(KINDS["one-bit"](y), None) for y in (ANALOG, analog))
+    assert check.notes == [
+        "masked the receive chains without signal in I or Q: 5, 6, 7 (counted from 0)"
+    ]
+    assert check.adc.working[5:8, 0].tolist() == [[True, False]] * 3
+    assert found < expected + 1.5

@@ -119,11 +119,13 @@ def seeded_sionna(
                 f"{purpose} needs Sionna; install torchbms with its extra [sionna]"
             ) from None
         random = sionna.phy.config.torch_rng("cpu")
-        state = random.get_state()
+        state, its_device = random.get_state(), sionna.phy.config.device
         torch.default_generator.manual_seed(seed + 1)
         try:
+            sionna.phy.config.device = "cpu"
             yield sionna.phy, random.manual_seed(seed)
         finally:
+            sionna.phy.config.device = its_device
             random.set_state(state)
 
 

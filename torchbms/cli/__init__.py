@@ -12,6 +12,7 @@ from typing import NoReturn
 from torchbms._tensors import on_host
 from torchbms._version import __version__
 from torchbms.cli import decode, demo, estimate, evaluate, link, simulate, sweep
+from torchbms.training.train_arguments import train
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,9 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = partial(_note_once, set())
-            if arguments[:1] == ["train"]:  # Lightning has its own parser, and is slow to import
-                from torchbms.training.train_command import train
-
+            if arguments[:1] == ["train"]:  # Lightning has its own parser
                 return train(arguments[1:])
             options = parser.parse_args(arguments)
             options.run(options)

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from torchbms._batching import collect, map_tensors
+from torchbms._workers import mapped, num_workers, progress_bar
 from torchbms.cli.options import (
     add_device,
     add_options,
@@ -102,20 +102,30 @@ def run(options: argparse.Namespace) -> None:
     if options.antenna_snr_db is not None:
         snr_db = torch.full((count,), options.antenna_snr_db)
     shown = None if options.response else 1 + _PLOTTED_SYMBOLS // count if figure else 0
-    bar = tqdm(total=count, unit="slot", disable=options.quiet, leave=False, delay=0.5)
+    slot_bytes = 128 * source.file.rx.size * frame.length
+    workers = min(count, num_workers(options.device, 4 * slot_bytes))
+    pieces = source.pieces(slot_bytes, workers)
 
-    def decoded(piece: slice) -> Decoded:
-        (signs, scale), own = source.read(piece), offsets[piece] if offsets.any() else None
+    def decoded(work: tuple[slice, Tensor, Tensor]) -> Decoded:
+        piece, signs, scale = work
+        own = offsets[piece] if offsets.any() else None
         stated = None if snr_db is None else snr_db[piece]
         inputs = signs.to(options.device), stated, own, source.slots[piece.start].number
         found, *rest = map_tensors(Tensor.cpu, decode(*inputs))
-        bar.update(len(signs))
         return _to_keep(found, source, scale, shown), *rest  # type: ignore[return-value]
 
-    with bar, warnings.catch_warnings():  # the whole file gets one verdict, not each piece
-        warnings.simplefilter("ignore", MisfitWarning)
-        pieces = source.pieces(128 * source.file.rx.size * frame.length)
-        detection, bits, passed = collect(decoded, pieces, count)
+    def following(_: slice) -> Decoded:
+        result = next(results)
+        bar.update(len(result[1]))
+        return result
+
+    with (
+        progress_bar(count, "slot", not options.quiet, leave=False, delay=0.5) as bar,
+        # The whole file gets one verdict, not each piece.
+        warnings.catch_warnings(action="ignore", category=MisfitWarning),
+        mapped(decoded, ((piece, *source.read(piece)) for piece in pieces), workers) as results,
+    ):
+        detection, bits, passed = collect(following, pieces, count)
     stretches = [slot.stretch for slot in source.slots]
     numbers = None
     if (schedule := source.file.frames.schedule) is not None:

@@ -51,7 +51,7 @@ class SlotInput:
         starts = [slot.stretch.first for slot in self.slots]
         self.was_searched = starts != [slot.first for slot, _ in self.file.back_to_back()]
         #: A search may find more or fewer slots than the file has bits for.
-        self.sent_bits = self.file.bits(1 if self.was_searched else len(self.slots))
+        self.sent_bits = self.file.bits(len(self.slots), exactly=not self.was_searched)
         self.adc: ADC = self.check.adc if self.check else self.file.adc
         #: Whether the units of the samples only stand in for those of their noise.
         self.guessed_units = lacks_input_power(options)
@@ -65,13 +65,14 @@ class SlotInput:
             if self.check and isinstance(masking := self.check.adc, ImpairedADC):
                 self.adc = ImpairedADC(self.quantiser, masking.working[:, 0])
 
-    def pieces(self, slot_bytes: int) -> list[slice]:
-        """Runs of slots that have one number, and fit into memory together."""
+    def pieces(self, slot_bytes: int, least: int) -> list[slice]:
+        """At `least` so many runs of slots that have one number, and fit into memory together."""
         pieces, first = list[slice](), 0
         for _, run in itertools.groupby(slot.number for slot in self.slots):
             stop = first + len([*run])
-            own = chunks(stop - first, slot_bytes, self.file.frame.data)
-            pieces += [slice(first + each.start, min(first + each.stop, stop)) for each in own]
+            fitting = chunks(stop - first, slot_bytes, self.file.frame.data)[0].stop
+            size = min(fitting, max(1, len(self.slots) // least))
+            pieces += [slice(start, min(start + size, stop)) for start in range(first, stop, size)]
             first = stop
         return pieces
 

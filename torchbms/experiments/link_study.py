@@ -4,16 +4,16 @@ import functools
 import json
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from torchbms import _checks
 from torchbms._tensors import on_host
+from torchbms._workers import mapped, num_workers, progress_bar
 from torchbms.experiments.error_rates import (
     LINK_VERSION,
     ErrorRate,
@@ -23,12 +23,14 @@ from torchbms.experiments.error_rates import (
     write_error_rates,
 )
 from torchbms.experiments.link_receivers import Factory, Told, parse_receiver
-from torchbms.experiments.saved_parts import Parts, keep_other_setting, ranks
+from torchbms.experiments.saved_parts import Parts, keep_other_table, ranks
 from torchbms.physics.simulation import seeded
 from torchbms.receiver.uplink import Slots, Uplink
 
 _SLOTS_PER_PART = 2
 _BP_ITERATIONS = 20
+_BYTES_PER_SLOT_BYTE = 16
+_KEYS = ("setting", "receiver", "antenna_snr_db")
 
 
 @on_host()
@@ -47,7 +49,8 @@ def link(
     """Send the same slots to each receiver at each SNR, and write `errors.csv` and figures.
 
     Finished work is kept under `out/parts`, so running again does only what is missing, also with
-    more blocks, SNRs or receivers. Under torchrun the ranks share the points.
+    more blocks, SNRs or receivers. Our own receivers use all cores of a CPU, and under torchrun
+    the ranks share the points.
 
     Args:
         receivers: Names as in `torchbms link --receivers`; or labels mapped to a name or to a
@@ -68,7 +71,9 @@ def link(
     _checks.amplitude(torch.tensor(values), torch.empty(len(values), 1, 1), "antenna_snr_db")
     _checks.count("max_errors", max_errors)
     count = math.ceil(_checks.count("max_blocks", max_blocks) / (_SLOTS_PER_PART * uplink.users))
-    source = _Source(uplink, _checks.count("seed", seed, least=0))
+    working_bytes = _BYTES_PER_SLOT_BYTE * uplink.slot_bytes()
+    _checks.enough_memory("this uplink", working_bytes, "use fewer antennas or a smaller fft_size")
+    source = _Source(uplink, _checks.count("seed", seed, least=0), count, max_errors)
     with ranks(_checks.device(torch.device(device))) as (rank, world_size, device), torch.no_grad():
         # Build everything first, so that a bad setting fails before any work is done.
         points = [
@@ -76,31 +81,50 @@ def link(
             for label, factory in factories.items()
             for value in values
         ]
-        own = points[rank::world_size]
-        with tqdm(total=count * len(own), unit="part", disable=not progress or rank > 0) as bar:
-            for index in range(count):
-                for point in own:
-                    if point.wants(index, max_errors):
-                        bar.set_description(f"{point.label} at {point.snr_db:g} dB", refresh=False)
-                        point.run(index)
-                    bar.update()
+        # A receiver of the user's own may keep state, so only ours run side by side.
+        given = receivers.values() if isinstance(receivers, Mapping) else receivers
+        is_shared = world_size == 1 and all(isinstance(each, str) for each in given)
+        workers = min(count, num_workers(device, working_bytes)) if is_shared else 1
+        _run(points[rank::world_size], count, workers, progress and rank == 0)
     setting = json.dumps(uplink.described() | {"seed": seed})
-    rates = [
-        summarize(point.label, point.snr_db, point.counted(count, max_errors), setting)
-        for point in points
-    ]
+    rates = [summarize(point.label, point.snr_db, point.counted(), setting) for point in points]
     if rank == 0:
-        keep_other_setting(out / "errors.csv", setting, read_error_rates, "bler|ber")
+        keep_other_table(out / "errors.csv", rates, read_error_rates, _KEYS, "bler|ber")
         write_error_rates(out / "errors.csv", rates)
         plot_error_rates(rates, out, ["bler", "ber"] if uplink.coded else ["ber"])
     return rates
 
 
-class _Source:
-    """The slots of each part, and the decoder that all receivers share."""
+def _run(points: Sequence["_Point"], count: int, workers: int, progress: bool) -> None:
+    """Part by part, so that all points share the drawing of its slots."""
 
-    def __init__(self, uplink: Uplink, seed: int) -> None:
-        self.uplink, self.seed = uplink, seed
+    def missing() -> Iterator[tuple[int, list[int]]]:
+        for index in range(count):
+            if all(point.is_finished() for point in points):
+                return
+            if wanting := [k for k, point in enumerate(points) if point.wants(index)]:
+                yield index, wanting
+
+    def run(work: tuple[int, list[int]]) -> int:
+        for k in work[1]:
+            points[k].run(work[0])
+        return work[0] + 1
+
+    with progress_bar(count, "part", progress) as bar, mapped(run, missing(), workers) as results:
+        for done in results:
+            bar.update(done - bar.n)
+
+
+class _Source:
+    """The slots of each part, the limits of a point, and the decoder that all receivers share."""
+
+    def __init__(self, uplink: Uplink, seed: int, max_parts: int, max_errors: int) -> None:
+        self.uplink, self.seed, self.max_parts, self.max_errors = (
+            uplink,
+            seed,
+            max_parts,
+            max_errors,
+        )
         self.slots: Callable[[int], Slots] = functools.lru_cache(1)(self._drawn)
         like = torch.empty(0, dtype=torch.float32)
         self.blocks = uplink.schedule().codes(_BP_ITERATIONS, like) if uplink.coded else None
@@ -135,19 +159,25 @@ class _Point:
         setting = (LINK_VERSION, source.uplink, source.seed, snr_db, label, device.type)
         self.parts = Parts(folder, label, setting, self.receiver)
         self.rows: list[np.ndarray] = []
+        self.num_errors = 0
 
-    def wants(self, index: int, max_errors: int) -> bool:
-        """Whether this part is still to run. Parts are asked for in order."""
-        if len(self.rows) != index or sum(rows[:, 1].sum() for rows in self.rows) >= max_errors:
-            return False
-        if (rows := self.parts.load(str(index))) is not None:
+    def is_finished(self) -> bool:
+        """Whether the saved parts, taken in order, reach a limit. Any process may have run them."""
+        while len(self.rows) < self.source.max_parts and self.num_errors < self.source.max_errors:
+            if (rows := self.parts.load(str(len(self.rows)))) is None:
+                return False
             self.rows.append(rows)
-        return rows is None
+            self.num_errors += int(rows[:, 1].sum())
+        return True
 
-    def counted(self, count: int, max_errors: int) -> np.ndarray:
-        """The rows of all its slots, also where another rank ran them."""
-        for index in range(count):
-            self.wants(index, max_errors)
+    def wants(self, index: int) -> bool:
+        """Whether this part is still to run."""
+        is_open = not self.is_finished() and index >= len(self.rows)
+        return is_open and self.parts.load(str(index)) is None
+
+    def counted(self) -> np.ndarray:
+        """The rows of all its slots."""
+        self.is_finished()
         return np.concatenate(self.rows)
 
     def run(self, index: int) -> None:
@@ -175,7 +205,6 @@ class _Point:
             [torch.as_tensor(c, dtype=torch.float64).expand(len(signs)) for c in columns], 1
         )
         self.parts.save(str(index), rows)
-        self.rows.append(rows.numpy())
 
 
 def _resolved(receivers: Sequence[str] | Mapping[str, str | Factory]) -> dict[str, Factory]:

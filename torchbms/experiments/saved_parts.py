@@ -8,6 +8,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -47,21 +48,26 @@ class Parts:
             np.save(file, rows.numpy())
 
 
-def keep_other_setting(
-    table: Path, setting: str, read: Callable[[Path], Sequence[Any]], figures: str
+def keep_other_table(
+    table: Path,
+    rows: Sequence[Any],
+    read: Callable[[Path], Sequence[Any]],
+    keys: Sequence[str],
+    figures: str,
 ) -> None:
-    """Move a table and the `figures` that match aside, unless they are of this setting."""
+    """Move a table and the `figures` that match aside, unless new `rows` have all its `keys`."""
     if not table.exists():
         return
     with contextlib.suppress(FileError):
-        if {score.setting for score in read(table)} == {setting}:
+        if {*map(attrgetter(*keys), read(table))} <= {*map(attrgetter(*keys), rows)}:
             return
     tag = hashlib.sha256(table.read_bytes()).hexdigest()[:8]
     figure = re.compile(rf"({figures})(_\d+)?\.(png|pdf)")
     for path in (table, *(path for path in table.parent.iterdir() if figure.fullmatch(path.name))):
         path.replace(path.with_stem(f"{path.stem}-{tag}"))
     warnings.warn(
-        f"{table} held another setting, and is kept as {table.stem}-{tag}.csv", stacklevel=2
+        f"{table} held another setting or other rows, and is kept as {table.stem}-{tag}.csv",
+        stacklevel=2,
     )
 
 

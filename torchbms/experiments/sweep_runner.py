@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from torchbms import _checks
 from torchbms._tensors import on_host
+from torchbms._workers import progress_bar
 from torchbms.experiments.plots import plot_scores
 from torchbms.experiments.same_front_end import check_front_end
-from torchbms.experiments.saved_parts import Parts, keep_other_setting, ranks
+from torchbms.experiments.saved_parts import Parts, keep_other_table, ranks
 from torchbms.experiments.scores import (
     BOUND,
     PERFECT,
@@ -88,8 +88,8 @@ def sweep(
         units = list(itertools.product(jobs.values(), range(study.num_blocks)))[rank::world_size]
         missing = [(job, index) for job, index in units if job.parts.load(job.name(index)) is None]
         done = len(units) - len(missing)
-        bar = tqdm(
-            missing, total=len(units), initial=done, unit="block", disable=not progress or rank > 0
+        bar = progress_bar(
+            len(units), "block", progress and rank == 0, iterable=missing, initial=done
         )
         for job, index in bar:
             bar.set_description(job.label)
@@ -101,7 +101,8 @@ def sweep(
         for value in study.values
     ]
     if rank == 0:
-        keep_other_setting(out / "scores.csv", setting, read_scores, "nmse|rate|time")
+        keys = "setting", "method", "axis", "value"
+        keep_other_table(out / "scores.csv", scores, read_scores, keys, "nmse|rate|time")
         write_scores(out / "scores.csv", scores)
         plot_scores(scores, out)
     return scores

@@ -11,6 +11,7 @@ from torchbms.files.axes import BatchAxis, squeezed
 from torchbms.files.complex_pairs import radians
 from torchbms.files.containers import Container
 from torchbms.files.delays import find_delays
+from torchbms.files.formats import table
 from torchbms.files.variables import FileError, Variable
 from torchbms.physics.operator import Paths
 
@@ -102,8 +103,17 @@ def _from_real(
     in_db = loss or "db" in name or bool(real.size and (real < 0).all() and real.min() < -3)
     if in_db:
         relative = not real.size or abs(real).min() < 40  # then 0 dB is a path, the strongest
+        is_table = file.path.suffix.lower() in table.SUFFIXES
+        if is_table:  # it needs no padding, so only rows that repeat are such
+            padding &= padding.sum(-1, keepdims=True) > 1
         padding &= ~(relative & (np.arange(values.shape[-1] if values.ndim else 1) == 0))
         padding |= (values == 0) & (not relative)
+        if is_table and padding.any():
+            warnings.warn(
+                f"took {padding.sum()} rows whose '{gain.name}' is 0 for padding; if they are "
+                "paths, write -0.001",
+                stacklevel=2,
+            )
         values = 10 ** ((-values if loss and (real > 0).any() else values) / 20)
     elif "power" in name:
         values = np.sqrt(values)

@@ -131,13 +131,23 @@ class SlotFile:
         """Of each of so many slots."""
         return _per_slot(self.antenna_snr_db, count)
 
-    def bits(self, count: int) -> Tensor | None:
-        """Those that were sent in so many slots, `[count, U n]`, if the file has them."""
+    def bits(self, count: int, exactly: bool = True) -> Tensor | None:
+        """Those that were sent in so many slots, `[count, U n]`, if the file has them.
+
+        Their axes may come in any order. Unless `exactly`, those of other counts are one row.
+        """
         if (variable := self.sent_bits) is None:
             return None
-        if math.prod(variable.shape) % count:
+        values, num_users = variable.load().squeeze() != 0, self.frame.num_users
+        if values.size % count and exactly:
             raise variable.error(f"of shape {list(variable.shape)} is not [{count}, users, bits]")
-        return torch.tensor(variable.load().reshape(count, -1) != 0)
+        axes = [axis for axis, size in enumerate(values.shape) if size == count]
+        if axes:
+            is_last = self.stretches[0].streams.reading.batch_axis == "last"
+            values = np.moveaxis(values, axes[-1 if is_last else 0], 0)
+        if values.ndim - bool(axes) == 2 and values.shape[-2] != values.shape[-1] == num_users:
+            values = values.swapaxes(-1, -2)
+        return torch.tensor(values.reshape(1 if values.size % count else count, -1))
 
 
 def write_slots(path: Path, capture: SlotCapture) -> None:
@@ -249,8 +259,8 @@ def open_slots(
     reading = _reading(samples, iq_axis, frame, "first" if file.recording else given)
     (count, num_rx, length), notes = reading.sizes(), list[str]()
     spans = file.recording.segments if file.recording else [Span(0, length)]
-    if file.recording and (starts := file.recording.annotated(length, frame.length, notes)):
-        spans = [Span(start, frame.length) for start in starts]
+    if file.recording:
+        spans = file.recording.annotated(length, frame.length, notes, repeats=True) or spans
     shape = (count * sum(span.length // frame.length for span in spans), num_rx, frame.length)
     arrays = stored_hardware(file, shape, versions[0] is not None, system or {}, notes)
     for note in notes:

@@ -1,6 +1,5 @@
 """A frame, or the settings of a PUSCH, as the variables of a file."""
 
-import json
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchbms._text import from_json
 from torchbms.files.containers import Container
 from torchbms.files.iq import complex_values
 from torchbms.files.variable_names import is_matrix
@@ -74,9 +74,11 @@ def stored_pusch(file: Container) -> Sequence[Settings] | None:
     if variable is None:
         return None
     try:
-        return json.loads(variable.load().astype(np.uint8).tobytes())
-    except ValueError:
-        raise FileError(f"{file.path}: 'pusch_json' is not the bytes of JSON text") from None
+        return from_json(variable.load().astype(np.uint8).tobytes())
+    except ValueError as error:
+        raise FileError(
+            f"{file.path}: 'pusch_json' is not the bytes of JSON text: {error}"
+        ) from None
 
 
 def read_frames(
@@ -138,6 +140,9 @@ def _frame(file: Container, sizes: Sizes, timing: dict[str, Any]) -> Frame:
             f"--pusch; it holds {file.listing()}"
         )
     mask, values = torch.from_numpy(data.load().copy()), torch.from_numpy(pilots.load().copy())
+    for variable, tensor in ((pilots, values), (data, mask)):
+        if not tensor.ndim or not tensor.numel():
+            raise variable.error("must have a value for each symbol and subcarrier")
     # Files drop or add axes of length one: that of one user, or of one subcarrier.
     if timing["fft_size"] == 1:
         is_per_user = mask.numel() == values.numel() and mask.squeeze().ndim == 2

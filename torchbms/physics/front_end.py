@@ -135,6 +135,7 @@ class FrontEnd:
         if power is None:
             if snr_db is None:
                 raise ValueError("a few-bit or dithered ADC needs input_power when the SNR varies")
+            _checks.amplitude(snr_db, torch.empty(1, 1, device="cpu"))
             power = 1 + 10 ** (snr_db / 10) * mean_energy / operator.num_rx
         if self.bits > 1:
             return UniformADC(self.bits, input_power=power)

@@ -120,6 +120,13 @@ class Uplink:
         _checks.count("polarizations", self.polarizations, 2)
         _checks.count("bits", self.bits, 8, least=0)
         _checks.count("oversampling", self.oversampling, _MOST_OVERSAMPLING)
+        if self.fft_size is not None:
+            _checks.count("fft_size", self.fft_size)
+        if (size := self.slot_bytes()) > _checks.MAX_ARRAY_BYTES:
+            raise ValueError(
+                f"one slot would take {size / 2**30:,.0f} GiB, above the limit of "
+                f"{_checks.MAX_ARRAY_BYTES // 2**30}; use fewer antennas or a smaller fft_size"
+            )
         if self.mcs is not None:
             _checks.count("mcs", self.mcs, 28, least=0)
         if self.bits_per_symbol is not None:
@@ -225,8 +232,14 @@ class Uplink:
         sizes = {"fft_size": self._fft_size(), "cyclic_prefix": self.cyclic_prefix}
         return {name: self.oversampling * size for name, size in sizes.items()}
 
+    def slot_bytes(self) -> int:
+        """Those of the samples of one slot."""
+        prefix = _checks.count("cyclic_prefix", self.cyclic_prefix, least=0)
+        return 8 * self.array().size * SYMBOLS * self.oversampling * (self._fft_size() + prefix)
+
     def adc(self, antenna_snr_db: float) -> ADC:
         """The ADC, set up for the mean input at this SNR."""
+        _checks.amplitude(antenna_snr_db, torch.empty(1, 1, device="cpu"), "antenna_snr_db")
         if self.bits < 2:
             return OneBitADC() if self.bits else IdealADC()
         blocks, width = self.resource_blocks, self.spread_db * math.log(10) / 10

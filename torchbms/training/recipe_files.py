@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from torchbms._text import array_size, number
+from torchbms._text import array_size, check_depth, number
 from torchbms.channels.models import PAPER
 from torchbms.files.variables import FileError
 from torchbms.files.yaml_text import parse_yaml, read_yaml
@@ -85,6 +85,7 @@ def _update(old: Recipe, new: Recipe) -> None:
 
 def _tidied(recipe: Recipe) -> Recipe:
     """With values in the form that Lightning's parser takes."""
+    check_depth("the recipe", recipe)
     tidy = {
         key: value for key, value in recipe.items() if value is not None or key not in _SECTIONS
     }

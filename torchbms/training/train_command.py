@@ -1,9 +1,11 @@
 """`torchbms train`: recipes and flags, run by LightningCLI."""
 
 import argparse
+import errno
 import json
 import logging
 import math
+import sys
 import warnings
 from pathlib import Path
 from typing import Any, Literal
@@ -28,8 +30,8 @@ from torchbms.solvers.shipped import PRETRAINED
 from torchbms.training.batch_stream import StreamedDataModule
 from torchbms.training.data import ChannelDataModule
 from torchbms.training.estimator_training import EstimatorModule, NamedLoss
-from torchbms.training.flags import HELP, Recipe, read_flags
-from torchbms.training.recipe_files import check_all_used, merged, read_recipe, shipped_recipes
+from torchbms.training.flags import Flags, Recipe
+from torchbms.training.recipe_files import check_all_used, merged
 from torchbms.training.recipe_models import (
     EstimatorRecipe,
     ReceiverRecipe,
@@ -41,6 +43,7 @@ from torchbms.training.resume import RECIPE_KEY, check_same_estimator, find_chec
 from torchbms.training.run import run
 from torchbms.training.scored_module import ScoredModule
 from torchbms.training.slot_training import JointReceiverModule, SlotDataModule
+from torchbms.training.train_arguments import train as train  # programs import it from here
 
 RECIPE_VERSION = 1
 _ADVICE = (
@@ -54,18 +57,13 @@ _ADVICE = (
 )
 
 
-def train(arguments: list[str]) -> int:
-    """Parse a recipe with its overrides, fit, and export the estimator; returns the exit status."""
-    if {"-h", "--help"} & set(arguments):
-        print(HELP.format(recipes=", ".join(shipped_recipes())), end="")
-        return 0
+def train_recipes(flags: Flags, recipes: list[Recipe], resume: Any) -> int:
+    """Fit by the recipes that the flags name, and export the estimator; returns the exit status."""
     # Lightning's banners, and its advice about its own arguments and workers, do not apply here.
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", f"(?s).*({'|'.join(_ADVICE)})")
-    flags = read_flags(arguments)
-    recipes = [*map(read_recipe, flags.recipes), flags.settings]
-    resume, saved = merged(recipes).get("resume"), None
+    saved = None
     if resume is not None:
         resume = find_checkpoint(resume)
         saved = saved_recipe(resume)
@@ -82,6 +80,10 @@ def train(arguments: list[str]) -> int:
         return run(cli.trainer, cli.model, cli.datamodule, resume, cli.config["export"])
     except (argparse.ArgumentError, MisconfigurationException) as error:
         raise ValueError(_one_line(error)) from None
+    except OSError as error:  # Lightning's writers name no file
+        if error.filename or error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise OSError(error.errno, error.strerror, recipe.get("out", "runs")) from None
 
 
 def _completed(recipe: Recipe) -> Recipe:
@@ -189,6 +191,8 @@ class _RecipeCLI(LightningCLI):
             trainer["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
         elif trainer["accelerator"] == "mps":
             _checks.device(torch.device("mps"))
+        if trainer["enable_progress_bar"] is None and not sys.stdout.isatty():
+            trainer["enable_progress_bar"] = False
         if trainer["max_steps"] < 0 and not (trainer["limit_train_batches"] or trainer["max_time"]):
             raise ValueError(
                 "the training stream is endless; name a recipe, or set trainer.max_steps"

@@ -50,8 +50,8 @@ def blind_gains(captures: Captures) -> Iterator[Correction]:
     )
     whole = {end: getattr(operator, end).element_gains(operator.pilots)[:, 0] for end in gains}
     yield Correction(
-        f"calibrated from {len(captures.signs)} captures: {sizes}. A common phase and a phase ramp "
-        "stay open, so the channels are right, but their angles are only relative; "
+        f"calibrated from {len(captures.signs)} captures: {sizes}. That predicts other captures "
+        "better. A common phase and a phase ramp stay open, so the angles are only relative; "
         "--calibration reads the gains back from the result",
         operator,
         unknowns=None,

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchbms._tensors import as_real, power
 from torchbms.diagnostics.hardware.impairment import SPOILED, Correction
@@ -19,6 +20,7 @@ _LEAST_CHANGES = 24  # of a usual branch, before one that never changes counts a
 _LEAST_CAPTURES = 4
 _LEAST_TO_TELL = 16  # samples in a capture; with fewer, any channel may be a static one
 _DEAD_SHARE, _DEAD_SIGMAS = 0.12, 12.0
+_DEAD_BRANCH_SHARE = 0.2  # I or Q alone scatters more
 _AMPLE_SPARE = 0.4  # with this share of the samples outside the pilots' row space, those suffice
 
 
@@ -52,29 +54,39 @@ def constant_samples(signs: Tensor, captures: Captures) -> Iterator[Correction]:
 
 
 def dead_chains(captures: Captures) -> Iterator[Correction]:
-    """Those that share nothing with the others.
+    """Those that share nothing with the others, and then also those whose I or Q does not.
 
     A single channel has nulls along the array, so this takes several that differ.
     """
-    count, num_chains, length = captures.signs.shape
+    count, num_chains, _ = captures.signs.shape
     if count < _LEAST_CAPTURES or num_chains < 4 or captures.is_static:
         return
-    unit = torch.nn.functional.normalize(without_offsets(captures), dim=2)
-    live = power(unit).sum(2)
+    unit = normalize(without_offsets(captures), dim=2)
+    strong = captures.operator.chains.element_power(unit) * captures.operator.num_rx > 0.3
+    if (chains := _unlike_the_others(unit, unit, _DEAD_SHARE) & strong).any():
+        yield masked(captures.adc, chains[:, None].expand(-1, 2), "without signal", 0)
+    parts = (normalize(part, dim=2).to(unit) for part in (unit.real, unit.imag))
+    branches = torch.stack(
+        [_unlike_the_others(x, unit, _DEAD_BRANCH_SHARE) & strong for x in parts], 1
+    )
+    if (branches & ~chains[:, None]).any():
+        yield masked(captures.adc, branches | chains[:, None], "without signal in I or Q", 0)
+
+
+def _unlike_the_others(rows: Tensor, unit: Tensor, share: float) -> Tensor:
+    """Which unit `rows` `[K, R, T]` are no more like the other chains' than chance, `[R]`."""
+    count, num_chains, length = unit.shape
+    live, own = power(rows).sum(2), power(torch.linalg.vecdot(unit, rows))
     if num_chains <= length:
-        shared = power(unit @ unit.mH).sum(2)
+        shared = power(rows @ unit.mH).sum(2)
     else:
-        shared = torch.linalg.vecdot(unit, unit @ (unit.mH @ unit)).real
-    excess = (shared - live - live * (live.sum(1, keepdim=True) - 1) / length).mean(0)
+        shared = torch.linalg.vecdot(rows, rows @ (unit.mH @ unit)).real
+    chance = live * (power(unit).sum((1, 2))[:, None] - 1) / length
+    excess = (shared - own - chance).mean(0)
     # The others' rows may all be alike, and then a dead chain's share scatters the more.
     deviation = (shared.mean() * num_chains).sqrt() / (length * math.sqrt(count))
-    strong, usual = (
-        captures.operator.chains.element_power(unit) * captures.operator.num_rx > 0.3,
-        excess.median(),
-    )
-    dead = (excess < _DEAD_SHARE * usual) & strong & (live > 0).any(0)
-    if dead.any() and usual > _DEAD_SIGMAS * deviation:
-        yield masked(captures.adc, dead[:, None].expand(-1, 2), "without signal", 0)
+    usual = excess.median()
+    return (excess < share * usual) & (live > 0).any(0) & (usual > _DEAD_SIGMAS * deviation)
 
 
 def dc_offsets(captures: Captures) -> Iterator[Correction]:

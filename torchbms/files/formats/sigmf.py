@@ -2,10 +2,11 @@
 
 import contextlib
 import hashlib
-import json
+import itertools
 import re
 import tarfile
 import zipfile
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path, PurePosixPath, PureWindowsPath
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchbms import _checks
+from torchbms import _checks, _text
 from torchbms.files.recording import Recording, Span
 from torchbms.files.text import decoded
 from torchbms.files.variables import FileError, Variable
@@ -62,10 +63,10 @@ class _Folder(NamedTuple):
         return self.files[name]()
 
     def json(self, name: str) -> Any:
+        file = self.open(name)
         try:
-            file = self.open(name)
-            return json.loads(decoded(file.read(0, file.size)))
-        except json.JSONDecodeError as error:
+            return _text.from_json(decoded(file.read(0, file.size)))
+        except ValueError as error:
             raise FileError(f"{self.path}: '{name}' is not valid JSON: {error}") from None
 
 
@@ -74,6 +75,7 @@ class _Stream(NamedTuple):
 
     file: _File
     runs: list[range]
+    ends: list[int]  # of the runs, if they were joined
     dtype: np.dtype
     channels: int
     recording: Recording
@@ -86,15 +88,17 @@ class _Stream(NamedTuple):
 
     @property
     def length(self) -> int:
-        return sum(map(len, self.runs)) // self.step
+        return self.ends[-1] // self.step
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """`[time, channels, I and Q]` in the stored type."""
         parts, first, last = [], start * self.step, stop * self.step
-        for run in self.runs:
-            if wanted := run[max(first, 0) : max(last, 0)]:
+        for index in range(bisect_right(self.ends, first), len(self.runs)):
+            run = self.runs[index]
+            if (before := self.ends[index] - len(run)) >= last:
+                break
+            if wanted := run[max(first - before, 0) : last - before]:
                 parts.append(self.file.read(wanted.start, wanted.stop))
-            first, last = first - len(run), last - len(run)
         return np.frombuffer(b"".join(parts), self.dtype).reshape(-1, self.channels, 2)
 
 
@@ -177,7 +181,7 @@ def _opened(path: Path) -> Iterator[tuple[_Folder, str]]:
 def _stream(folder: _Folder, name: str) -> _Stream:
     meta = folder.json(name)
     fields = meta.get("global", {})
-    dtype, channels = _dtype(folder.path, fields), int(fields.get("core:num_channels", 1))
+    dtype, channels = _dtype(folder.path, fields), _whole(fields, "num_channels", 1, least=1)
     dataset = fields.get("core:dataset") or name[: -len(_META)] + _DATA
     if fields.get("core:metadata_only") and dataset not in folder.files:
         raise FileError(f"{folder.path} is metadata only, and has no samples")
@@ -185,35 +189,42 @@ def _stream(folder: _Folder, name: str) -> _Stream:
     if "core:sha512" in fields and file.sha512() != fields["core:sha512"].lower():
         raise FileError(f"{folder.path}: '{dataset}' does not match its core:sha512; copy it again")
 
-    offset, step = int(fields.get("core:offset", 0)), 2 * channels * dtype.itemsize
+    offset, step = _whole(fields, "offset"), 2 * channels * dtype.itemsize
     captures = _in_order(meta.get("captures") or [{}], offset)
-    end, runs, skipped = file.size - int(fields.get("core:trailing_bytes", 0)), [], 0
+    end, runs, skipped = file.size - _whole(fields, "trailing_bytes"), [], 0
     segments: list[Span] = []
     for (start, capture), (stop, _) in zip(captures, [*captures[1:], (end, {})], strict=True):
-        skipped += int(capture.get("core:header_bytes", 0))
+        skipped += _whole(capture, "header_bytes")
         first = start * step + skipped if segments else skipped
         stop = max(0, min(stop, (end - skipped) // step))
         runs.append(range(first, stop * step + skipped))
         segments.append(Span(start, max(0, stop - start)))
-    length = sum(map(len, runs)) // step
+    ends = [*itertools.accumulate(map(len, runs))]
 
-    marks = []
+    marks, stops = [], [*(segment.start for segment in segments), ends[-1] // step]
     for start, mark in _in_order(meta.get("annotations") or [], offset):
         # Without a count, it lasts to the end of its segment.
-        stop = min((s.start for s in segments if s.start > start), default=length)
-        count = int(mark.get("core:sample_count", stop - start))
+        stop = stops[bisect_right(stops, start, hi=len(segments))]
+        count = _whole(mark, "sample_count", max(0, stop - start))
         marks.append(Span(start, count, str(mark.get("core:label", ""))))
     timing = offset, fields.get("core:sample_rate")
-    return _Stream(file, runs, dtype, channels, Recording(segments, marks), timing)
+    return _Stream(file, runs, ends, dtype, channels, Recording(segments, marks), timing)
 
 
 def _in_order(items: list[dict[str, Any]], offset: int) -> list[tuple[int, dict[str, Any]]]:
     """By their start in the dataset. Indices include the offset, but some writers leave it out."""
-    starts = [int(item.get("core:sample_start", 0)) for item in items]
+    starts = [_whole(item, "sample_start") for item in items]
     offset *= min(starts, default=0) >= offset
     return sorted(
         ((n - offset, item) for n, item in zip(starts, items, strict=True)), key=lambda x: x[0]
     )
+
+
+def _whole(fields: dict[str, Any], name: str, usual: int = 0, least: int = 0) -> int:
+    value = _text.number(fields.get(f"core:{name}", usual))
+    if not isinstance(value, int | float) or not least <= value < 2**63 or value % 1:
+        raise ValueError(f"core:{name} must be a whole number from {least} up, got {value!r}")
+    return int(value)
 
 
 def _dtype(path: Path, fields: dict[str, Any]) -> np.dtype:

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import unicodedata
+import warnings
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,14 @@ _DELIMITERS = (",", ";", "\t", "|", " ")
 _COUNTER = r"(_?(id|index|idx|no|number))?"
 _LINK = re.compile(
     "(link|channel|user|ue|bs|rx|tx|snapshot|reali[sz]ation|sample|drop|scene|step)" + _COUNTER
+)
+_LOOSE_LINK = re.compile(
+    "((link|channel|user|ue|bs|rx|tx|receiver|transmitter|terminal|station|position|location|point"
+    "|snapshot|reali[sz]ation|drop|scene|trial|run|frame)_?)+(id|index|idx|no|nr|num|number|name)?"
+)
+_QUANTITY = re.compile(
+    "gain|alpha|power|loss|amp|mag|phase|real|imag|^(re|im)$|[az]o[ad]|angle|delay|tau|toa|doppler"
+    "|cluster|bounce|interaction|reflection|los|type|order"
 )
 _PATH = re.compile("(path|ray|mpc)" + _COUNTER)
 _UNITS = {"degree": "deg", "degrees": "deg", "radian": "rad", "radians": "rad", "sec": "s"}
@@ -50,6 +59,8 @@ def read_table(path: Path) -> list[Variable]:
             raise FileError(f"{path}, line {row.line}: more cells than the {len(header)} columns")
         row.cells.extend([""] * (len(header) - len(row.cells)))
     links, places = _links(header, rows)
+    if not max(links):
+        _note_groups(path, header, rows)
     shape = (max(links) + 1, max(places) + 1)
     _checks.fits_in_memory(str(path), (*shape, len(header)), 8)
 
@@ -131,6 +142,7 @@ def _links(header: list[str], rows: list[_Row]) -> tuple[list[int], list[int]]:
         [index for index, name in enumerate(header) if pattern.fullmatch(name)]
         for pattern in (_LINK, _PATH)
     )
+    keys += [k for k, name in enumerate(header) if _LOOSE_LINK.fullmatch(name) and _labels(rows, k)]
     numbers: dict[tuple[object, ...], int] = {}
     seen: Counter[tuple[object, ...]] = Counter()
     links, places, key = [], [], ("",) * len(keys)
@@ -142,3 +154,20 @@ def _links(header: list[str], rows: list[_Row]) -> tuple[list[int], list[int]]:
         places.append(seen[links[-1],])
         seen[links[-1],] += 1
     return links, places
+
+
+def _labels(rows: list[_Row], index: int) -> set[str]:
+    """The values of a column, if they are names or whole numbers."""
+    cells = {row.cells[index] for row in rows} - {""}
+    return set() if any(_is_number(x) and re.search(r"[.,]\d*[1-9]", x) for x in cells) else cells
+
+
+def _note_groups(path: Path, header: list[str], rows: list[_Row]) -> None:
+    """Where all rows make one link, although a column of another name sorts them into groups."""
+    for index, name in enumerate(header):
+        if 1 < len(_labels(rows, index)) < len(rows) and not _QUANTITY.search(name):
+            warnings.warn(
+                f"{path}: all {len(rows)} paths are taken for one link; if the column '{name}' "
+                "tells links apart, name it 'link'",
+                stacklevel=2,
+            )

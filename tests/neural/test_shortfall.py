@@ -1,0 +1,42 @@
+"""Where signs hide the amplitude, the estimate keeps to the prior unless the samples object."""
+
+import pytest
+import torch
+
+import torchbms as tb
+from tests.support import randn, rng
+from torchbms.neural.neural_bms import scheduled
+from torchbms.neural.shortfall import Diffuse
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchbms.MisfitWarning")
+
+
+def rician(operator, rest, count=12):
+    """One path, and white power of this share of it, at |H|² = 4."""
+    path = operator.channel(tb.random_paths(operator, 1, count, generator=rng()))
+    white = tb.normalize(randn(*path.shape).cfloat(), per_channel=True)
+    return tb.normalize(tb.normalize(path, per_channel=True) + rest**0.5 * white, per_channel=True)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(("rest", "snr_db", "share"), [(0.0, 10.0, 0.0), (0.3, 60.0, 1.0)])
+def test_the_row_space_tells_diffuse_power_from_noise(rest, snr_db, share):
+    estimator = tb.NeuralBMS(operator := tb.FrontEnd(rx=32, tx=32).operator())
+    signs = tb.observe(operator, rician(operator, rest), snr_db, generator=rng())
+    schedule, posterior = scheduled(estimator, signs, snr_db)
+    space = estimator._reviewer(posterior.sensing, True).candidates.space
+    found = Diffuse.of(posterior, schedule(posterior), space)
+    assert abs(found.share.mean() - share) < 0.15
+    assert ((found.share - share).square() * found.share_precision).mean() < 2
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("snr_db", [40.0, 60.0])
+@pytest.mark.parametrize("length", [16, 20])
+def test_a_rician_channel_keeps_its_amplitude_far_above_the_noise(length, snr_db):
+    operator = tb.FrontEnd(rx=32, tx=16, pilot_length=length).operator()
+    channel = rician(operator, 0.15, 24)
+    signs = tb.observe(operator, channel, snr_db, generator=rng())
+    found, linear = (kind(operator, 4)(signs, snr_db) for kind in (tb.NeuralBMS, tb.BussgangLMMSE))
+    assert tb.nmse_db(found.channel, channel) < tb.nmse_db(linear.channel, channel)
+    assert (tb.nmse(found.channel, channel) < found.nmse_interval[:, 1]).float().mean() > 0.75
