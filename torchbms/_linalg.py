@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbms._batching import choose
-from torchbms._tensors import free_to_read
+from torchbms._tensors import free_to_read, needs_gradient
 
 Map = Callable[[Tensor], Tensor]
 
@@ -63,6 +63,27 @@ def invert(factor: Tensor) -> Tensor:
 def inverse(matrices: Tensor) -> Tensor:
     """Of small square matrices with any leading axes."""
     return torch.linalg.inv_ex(matrices).inverse
+
+
+def entry_major(values: Tensor, count: int) -> Tensor:
+    """With the last `count` axes first in memory, so that a CPU vectorises across the others."""
+    last, first = tuple(range(-count, 0)), tuple(range(count))
+    return values.movedim(last, first).contiguous().movedim(first, last)
+
+
+def many_inverses(matrices: Tensor) -> Tensor:
+    """`inverse` for thousands of `entry_major` ones whose pivots are real and positive.
+
+    A CPU's LAPACK takes them one by one, and Gauss-Jordan elimination all at once.
+    """
+    if needs_gradient(matrices) or not free_to_read(matrices):
+        return inverse(matrices)
+    work = matrices.movedim((-2, -1), (0, 1)).clone(memory_format=torch.contiguous_format)
+    for k in range(len(work)):
+        column, pivot = work[:, k].neg(), work[k, k].real.reciprocal()
+        work[:, k], work[k, k], column[k] = 0, 1, 0
+        work.addcmul_(column[:, None], work[k].mul_(pivot).clone())
+    return work.movedim((0, 1), (-2, -1))
 
 
 def hermitian(matrices: Tensor) -> Tensor:

@@ -67,13 +67,17 @@ def phasor(phase: Tensor) -> Tensor:
     return torch.exp(1j * phase)
 
 
-def dft(x: Tensor, size: int | None = None, dim: int = -1, inverse: bool = False) -> Tensor:
-    """The unscaled, zero-padded DFT along one axis."""
+def dft(
+    x: Tensor, size: int | None = None, dim: int = -1, inverse: bool = False, unitary: bool = False
+) -> Tensor:
+    """The zero-padded DFT along one axis, unscaled unless `unitary`."""
     if x.numel() == 0:  # the FFT backends reject an empty batch
         shape = list(x.shape)
         shape[dim] = size or shape[dim]
         return x.sum(dim, keepdim=True).expand(shape)
-    return torch.fft.ifft(x, size, dim, "forward") if inverse else torch.fft.fft(x, size, dim)
+    if inverse:
+        return torch.fft.ifft(x, size, dim, "ortho" if unitary else "forward")
+    return torch.fft.fft(x, size, dim, "ortho" if unitary else "backward")
 
 
 def free_to_read(tensor: Tensor) -> bool:

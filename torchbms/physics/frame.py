@@ -315,11 +315,11 @@ class Frame(KeepsComplex):
 
     def to_bins(self, windows: Tensor) -> Tensor:
         """All of the FFT: the subcarriers from the lowest up, and then the guard bands."""
-        return dft(windows).roll(self.num_subcarriers // 2, -1) * self.fft_size**-0.5
+        return dft(windows, unitary=True).roll(self.num_subcarriers // 2, -1)
 
     def from_bins(self, bins: Tensor) -> Tensor:
         """The inverse of `to_bins`."""
-        return dft(bins.roll(-(self.num_subcarriers // 2), -1), inverse=True) * self.fft_size**-0.5
+        return dft(bins.roll(-(self.num_subcarriers // 2), -1), inverse=True, unitary=True)
 
     def whole_slots(self, signs: Tensor, num_rx: int) -> Tensor:
         """Samples `[..., M, length]`, without a channel's tail of less than one symbol."""

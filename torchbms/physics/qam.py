@@ -14,6 +14,8 @@ from torchbms._tensors import as_tensor, free_to_read, power
 
 _MOST_BITS, _TOLERANCE = 10, 1e-2
 
+LEAST_LOG_ODDS = -30.0  # smaller probabilities are soon subnormal, which is slow
+
 
 def modulate(
     bits: Tensor,
@@ -107,10 +109,13 @@ def all_symbols(num_streams: int, bits_per_symbol: int, like: Tensor) -> Tensor:
     return modulate(bits, bits_per_symbol, dtype=like.dtype)
 
 
-def marginals(log_likelihood: Tensor) -> Tensor:
-    """The LLR of each bit of the index on the last axis, most significant first."""
-    llrs = []
-    for bit in range(log_likelihood.shape[-1].bit_length() - 1):
-        zero, one = log_likelihood.unflatten(-1, (2**bit, 2, -1)).logsumexp((-3, -1)).unbind(-1)
+def marginals(log_likelihood: Tensor, dim: int = -1) -> Tensor:
+    """The LLR of each bit of the index on one axis, most significant first, on the last axis."""
+    values, llrs = log_likelihood.movedim(dim, 0), []
+    for bit in range(len(values).bit_length() - 1):
+        halves = values.unflatten(0, (2**bit, 2, -1))
+        top = halves.detach().amax((0, 2), keepdim=True).clamp(min=torch.finfo(halves.dtype).min)
+        odds = (halves - top).clamp(min=LEAST_LOG_ODDS).exp()
+        zero, one = odds.sum((0, 2)).log() + top[0, :, 0]
         llrs.append(one - zero)
     return torch.stack(llrs, -1)

@@ -12,10 +12,9 @@ from torch.nn.functional import pad
 from torchbms._tensors import as_complex, as_real, phasor, power, untracked
 from torchbms.ep.messages import Denoised, Message
 from torchbms.physics.frame import Frame
-from torchbms.physics.qam import marginals
+from torchbms.physics.qam import LEAST_LOG_ODDS, marginals
 from torchbms.priors.carrier import Carriers
 
-_LEAST_LOG_ODDS = -30.0  # smaller probabilities are soon subnormal, which is slow
 _SHARES = (1e-4, 0.95)
 _SEARCHED_TONES = 48
 _HARMLESS = 0.12  # of the distance between two points
@@ -163,7 +162,7 @@ class Constellation:
 
     def llrs(self, seen: Message, log_prior: Tensor | None) -> Tensor:
         """The posterior LLRs, `[B, U, num_bits]`."""
-        llrs = marginals(self._logits(seen, log_prior).movedim(0, -1))
+        llrs = marginals(self._logits(seen, log_prior), 0)
         by_element = llrs.permute(0, 3, 2, 1, 5, 4).flatten(2, 3)
         return by_element.index_select(2, self.frame.data_places).flatten(2)
 
@@ -172,15 +171,18 @@ class Constellation:
         return ((0.5 / seen.variance).log1p() * self.data).sum((1, 2)) / self.data.sum()
 
     def _logits(self, seen: Message, log_prior: Tensor | None) -> Tensor:
-        pairs = zip(as_real(seen.mean).split(self.num_parts, -1), self.levels, strict=True)
+        pairs = zip(
+            as_real(seen.mean.contiguous()).split(self.num_parts, -1), self.levels, strict=True
+        )
         distances = reduce(torch.add, ((values - level).square() for values, level in pairs))
-        logits = distances * (-0.5 / seen.variance)[..., None]
+        # Broadcasting along so short an axis would be slow.
+        logits = distances * torch.stack([-0.5 / seen.variance.contiguous()] * self.num_parts, -1)
         return logits if log_prior is None else logits + log_prior.transpose(0, 1)
 
     def _moments(self, seen: Message, log_prior: Tensor | None) -> tuple[Tensor, Tensor]:
         """The posterior mean of each symbol, and of its power."""
         logits = self._logits(seen, log_prior)
-        odds = (logits - logits.detach().amax(0)).clamp(min=_LEAST_LOG_ODDS).exp()
+        odds = (logits - logits.detach().amax(0)).clamp(min=LEAST_LOG_ODDS).exp()
         firsts, total = [odds * level for level in self.levels], odds.sum(0)
         mean = torch.cat([first.sum(0) / total for first in firsts], -1)
         square = torch.cat(
@@ -215,7 +217,9 @@ class Constellation:
 def _log_total(logits: Tensor) -> Tensor:
     """The log-likelihood of each element, from that of its levels."""
     top = logits.detach().amax(0)
-    return ((logits - top).clamp(min=_LEAST_LOG_ODDS).exp().sum(0).log() + top).sum(-1)
+    return reduce(
+        torch.add, ((logits - top).clamp(min=LEAST_LOG_ODDS).exp().sum(0).log() + top).unbind(-1)
+    )
 
 
 def excess(spread: Tensor, places: Tensor, dims: tuple[int, ...], margin: float) -> Tensor:

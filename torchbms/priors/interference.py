@@ -40,12 +40,22 @@ class Streams(NamedTuple):
 
     @staticmethod
     @untracked()
-    def of(covariance: Tensor, count: float) -> "Streams":
-        """From the covariance `[B, M, M]` of so many independent samples, per real component."""
+    def of(covariance: Tensor, count: float, least: float = 0.0) -> "Streams":
+        """From the covariance `[B, M, M]` of so many independent samples, per real component.
+
+        It may give none at all, if no sample has one that is `least` times the floor.
+        """
         size = covariance.shape[1]
-        # A run that has diverged is dropped later, and must not stop the others of its batch.
-        values, vectors = torch.linalg.eigh(covariance.nan_to_num(0, 0, 0))
         slots = max(1, min(_MOST_STREAMS, size // 2, int(count) // 2))
+        # A run that has diverged is dropped later, and must not stop the others of its batch.
+        covariance = covariance.nan_to_num(0, 0, 0)
+        if least:  # a Cholesky factor bounds the eigenvalues, at a fraction of their cost
+            mean = covariance.diagonal(0, 1, 2).real.mean(1, keepdim=True)
+            bound = mean.expand(-1, size) * ((1 + least) / (1 + least * slots / size))
+            if not torch.linalg.cholesky_ex(torch.diag_embed(bound) - covariance).info.any():
+                none = torch.zeros_like(covariance[:, :, :slots])
+                return Streams(none, none.real[:, 0], mean[:, 0])
+        values, vectors = torch.linalg.eigh(covariance)
         total, values, ratio = values.sum(1), values[:, -slots:], size / count
         width = (1 + ratio**0.5) * (size**-0.5 + count**-0.5) ** (1 / 3) / count**0.5
         edge, floor = (1 + ratio**0.5) ** 2, (total - values[:, -1]) / size

@@ -66,7 +66,8 @@ class JointReceiver(BatchedSolver):
             a `PlugAndPlay`, or what that takes, for one user's response on M antennas and K
             subcarriers, `[B, M, K]`. It counts as far as the samples bear it out, from round 4 on.
         num_rounds: Most rounds of estimation and detection. The first uses the pilots alone.
-        tolerance: A slot stops once a round moves `log(1 + SINR)` by less, summed over users.
+        tolerance: A slot stops once a round moves `log(1 + SINR)` by less, summed over users,
+            or once the next round is expected to.
         fixed_depth: On an accelerator, run every round and read nothing back.
         reject_interference: Detect a slot again if unknown streams show, with their covariance.
             That takes four rounds or more, and no `fixed_depth` on any device.
@@ -213,7 +214,7 @@ class JointReceiver(BatchedSolver):
         )
         own = self.weights
         priors = {
-            width: own if isinstance(own, Prior) else NetworkPrior(own, segment, may_sync)
+            width: own if isinstance(own, Prior) else NetworkPrior(own, segment, width, may_sync)
             for width, segment in zip(_widths(frame), segments, strict=True)
         }
         parts = [

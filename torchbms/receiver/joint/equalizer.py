@@ -1,11 +1,12 @@
 """The linear step between a slot's symbols and its samples: one LMMSE per resource element."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbms._linalg import inverse
+from torchbms._linalg import entry_major, many_inverses
 from torchbms.ep.messages import Message
 from torchbms.receiver.joint.response import Response
 from torchbms.receiver.joint.whitening import Whitener
@@ -56,6 +57,7 @@ class Equalizer:
             seen = whitener.coordinates(samples).permute(0, 3, 1, 2)
             self.gram = self.gram + weighted @ inside
             self.matched = self.matched + _times(weighted, seen)
+        self.gram = entry_major(self.gram, 2)
         if feedback is not None:
             total = weights * samples.shape[2]
             self.matched = self.matched - feedback * total[:, None, :, None]
@@ -80,11 +82,17 @@ class Equalizer:
     def _solved(self, extrinsic: Message) -> tuple[Tensor, Tensor, Tensor]:
         """With `F = (I + gram V)⁻¹`: F, the residual through F, and the diagonal of `F gram`."""
         identity = torch.eye(self.gram.shape[-1], dtype=self.gram.dtype, device=self.gram.device)
-        factor = inverse(self.gram * extrinsic.variance[..., None, :] + identity)
+        variance = entry_major(extrinsic.variance.to(self.gram.dtype), 1)
+        factor = many_inverses(self.gram * variance[..., None, :] + identity)
         innovation = _times(factor, self.matched - _times(self.gram, extrinsic.mean))
-        gain = (factor * self.gram.mT).sum(-1).real
+        gain = _summed(factor * self.gram.mT).real
         return factor, innovation, gain.clamp(min=_LEAST_GAIN)
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (matrices * vectors[..., None, :]).sum(-1)
+    return _summed(matrices * entry_major(vectors, 1)[..., None, :])
+
+
+def _summed(matrices: Tensor) -> Tensor:
+    """Along their rows."""
+    return reduce(torch.add, matrices.unbind(-1)).contiguous()

@@ -18,6 +18,7 @@ from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Identity, Spreading
 from torchbms.priors.prior import Prior
 from torchbms.pursuit.bands import fixed_widths
+from torchbms.receiver.joint.delay_window import Window, window_width
 from torchbms.solvers.sensing import Sensing
 
 _MOST_SUBCARRIERS = 288  # a wider band is cut into segments, so the cost grows linearly
@@ -30,23 +31,31 @@ _WEIGHT, _HALVING_SNR = 0.55, 100.0
 class Segment(MIMOOperator):
     """An array and a run of subcarriers, whose response is observed as it is."""
 
-    def __init__(self, rx: Array, num_subcarriers: int, like: Tensor) -> None:
+    def __init__(
+        self, rx: Array, num_subcarriers: int, like: Tensor, widths: tuple[int, int] | None = None
+    ) -> None:
         count = math.ceil(num_subcarriers / math.ceil(num_subcarriers / _MOST_SUBCARRIERS))
         identity = torch.eye(count, dtype=like.dtype, device=like.device)
         rx = rx.searched()
         grid = (rx.oversampled(2), 2 * count if count > 1 else 1)
         super().__init__(identity, grid=grid, rx_array=rx)
-        self.widths = fixed_widths(self, LEAST_ETA)
+        self.widths = widths or fixed_widths(self, LEAST_ETA)
 
     def spreading(self, like: Tensor | None = None) -> Spreading:
         return Identity(self.pilots if like is None else self.pilots.to(like), self.num_rx)
 
 
 class NetworkPrior(Prior):
-    """The paths and the network of `NeuralBMS`, for one array and band."""
+    """The paths and the network of `NeuralBMS`, for one array and band.
 
-    def __init__(self, weights: Weights, segment: Segment, may_sync: bool) -> None:
+    It corrects only a window of the delays, whose own FFT stands for fewer subcarriers.
+    """
+
+    def __init__(self, weights: Weights, segment: Segment, num_tones: int, may_sync: bool) -> None:
         super().__init__()
+        self.width = window_width(num_tones)
+        if self.width < num_tones:
+            segment = Segment(segment.rx, self.width, segment.pilots, segment.widths)
         sensing, self.length = Sensing(segment, IdealADC(), may_sync, _FIT_STEPS), segment.length
         self.explain = Explainer(weights, sensing, LayerOptions(segment.widths, _MAX_PATHS, 0.1))
 
@@ -67,7 +76,18 @@ class NetworkPrior(Prior):
     def correction(self, noisy: Message, estimate: Message) -> Tensor:
         snr = power(estimate.mean).mean((1, 2)) / (2 * noisy.variance)
         weight = _WEIGHT / (1 + snr / _HALVING_SNR)
-        change = self.denoise(noisy, estimate).mean - estimate.mean
+        change = self._change(noisy, estimate)
         # What it changes by more than the estimate's error must be an error of its own.
         most = 2 * estimate.variance / (power(change).mean((1, 2)) + 1e-30)
         return change * weight.minimum(most)[:, None, None]
+
+    def _change(self, noisy: Message, estimate: Message) -> Tensor:
+        if (count := noisy.mean.shape[2]) == self.width:
+            return self.denoise(noisy, estimate).mean - estimate.mean
+        seen, known = (torch.fft.ifft(each.mean, norm="ortho") for each in (noisy, estimate))
+        window = Window.around(power(known).sum(1, keepdim=True), self.width)
+        seen, fewer = (torch.fft.fft(window.of(each), norm="ortho") for each in (seen, known))
+        expected = Message(fewer, estimate.variance * (count / self.width))
+        change = self.denoise(noisy._replace(mean=seen), expected).mean - fewer
+        change = window.put(torch.fft.ifft(change, norm="ortho"), torch.zeros_like(known))
+        return torch.fft.fft(change, norm="ortho")

@@ -1,6 +1,7 @@
 """A slot's frequency response, as the map from symbols to samples."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -60,9 +61,9 @@ class Expansion(NamedTuple):
         return (self.streams(symbols) @ self.terms.flatten(3).mT).permute(0, 2, 3, 1)
 
     def matched(self, samples: Tensor, precision: Tensor) -> Tensor:
-        weighted = (samples * precision[..., None, None]).permute(0, 3, 1, 2)
-        by_term = weighted @ self.terms.flatten(3).conj_physical()
-        return (by_term.unflatten(3, self.terms.shape[3:]) * self.basis[:, :, None]).sum(3)
+        by_term = samples.permute(0, 3, 1, 2) @ self.terms.flatten(3).conj_physical()
+        weights = (precision[..., None] * self.basis)[:, None, :, :, None]
+        return reduce(torch.add, (by_term.unflatten(3, self.terms.shape[3:]) * weights).unbind(3))
 
     def gram(self, precision: Tensor) -> Tensor:
         sizes, columns = self.terms.shape[3:], self.terms.flatten(3)

@@ -83,8 +83,9 @@ class RoundSchedule(NamedTuple):
         """All rounds once more, where the users leave streams unexplained."""
         if not self.reject or FIRST_LEARNED not in self.rounds.numbers:  # much else is left then
             return bits
-        found = self.rounds.leftover(given, bits.state)
-        clean = ~_is_clear(found, _SHOWN) | (bits.state.sampled.hidden() > SATURATED)
+        least = _SHOWN * _least_stream(self.rounds.sampler.num_chains)
+        found = self.rounds.leftover(given, bits.state, least)
+        clean = (found.ratios[:, 0] <= least) | (bits.state.sampled.hidden() > SATURATED)
         if clean.all():
             return bits
         rejected = self._replace(may_leave=False)._rejected
@@ -168,7 +169,8 @@ class RoundSchedule(NamedTuple):
             found = found.or_stronger(beside)
         state, _ = self._settled(given, self.rounds.again(given, replace(plain, interferers=found)))
         now, then = (s.sampled.likelihood for s in (state, plain))
-        return choose(_is_clear(state.interferers) & is_earned((now - then)[:, None]), state, plain)
+        remains = state.interferers.ratios[:, 0] > _least_stream(self.rounds.sampler.num_chains)
+        return choose(remains & is_earned((now - then)[:, None]), state, plain)
 
     def _with_decoded(self, given: Given, bits: Bits) -> Bits:
         state = replace(bits.state, log_prior=self._log_prior(bits.prior + bits.added))
@@ -202,8 +204,6 @@ def _exceeds(state: RoundState, most_hidden: Tensor | None) -> Tensor:
     return state.sampled.hidden() > most_hidden
 
 
-def _is_clear(found: Interferers, shown: float = 1.0) -> Tensor:
-    """Whether the strongest stream of each slot stands well above the noise."""
-    return found.ratios[:, 0] > shown * _LEAST_STREAM * max(
-        1, found.signatures.shape[1] / _LARGE_ARRAY
-    )
+def _least_stream(num_chains: int) -> float:
+    """The ratio from which one stands well above the noise."""
+    return _LEAST_STREAM * max(1, num_chains / _LARGE_ARRAY)

@@ -25,6 +25,7 @@ _FIRST_MOTION, FIRST_LEARNED, LEARNED_EVERY = 2, 3, 3
 # Signs hide the size of the signal, which is one of its directions. That matters once the ADC
 # raises the noise by this factor per direction.
 _HIDDEN_PER_DIRECTION = 2.0
+_OWED_TO_NETWORK = 2.5  # a round with the network gains about so many times more than the next
 _USUAL_MISFIT = 2.0
 _MOST_TRUSTED = 12.0  # a factor by which the ADC raises the noise
 _SATURATED_TOLERANCE = 0.25  # of the usual one; the SINR then settles before the response does
@@ -114,9 +115,9 @@ class Rounds(Propagation[Given, RoundState]):
         if not state.interferers.is_idle:
             found, disturbed = self.leftover(given, state), state.interferers.ratios[:, :1] > 0
             state = replace(state, interferers=found._replace(ratios=found.ratios * disturbed))
-        learned = number >= FIRST_LEARNED and (number - FIRST_LEARNED) % LEARNED_EVERY == 0
-        moved = self._tracked(state, motion=number >= _FIRST_MOTION, learned=learned)
-        fits = self._fit(given, state), self._fit(given, moved)
+        moved = self._tracked(state, motion=number >= _FIRST_MOTION, learned=_is_learned(number))
+        now = self._fit(given, moved)
+        fits = self._fit(given, state) if self.cavities.rank else now, now
         error = self.tracker.error(moved.tracked) if moved.tracked else None
         cavity, subspace, sampled = self.cavities.extrinsic(
             state.sampled, state.interferers, state.equalized, fits, error
@@ -133,6 +134,8 @@ class Rounds(Propagation[Given, RoundState]):
         return self.detected(given, state, acquire=number < _FIRST_MOTION)
 
     def stop(self, number: int, before: RoundState, state: RoundState) -> tuple[RoundState, Tensor]:
+        if _is_learned(number) and state.tracked is not None:
+            state = replace(state, converged=state.change < _OWED_TO_NETWORK * self.tolerance)
         return state, state.converged & (number >= FIRST_LEARNED)
 
     def result(self, state: RoundState) -> RoundState:
@@ -146,10 +149,10 @@ class Rounds(Propagation[Given, RoundState]):
         spread = num_directions(self.response(given, state.tracked))
         return torch.where(spread < MOST_RANK, _HIDDEN_PER_DIRECTION * spread, torch.inf)
 
-    def leftover(self, given: Given, state: RoundState) -> Interferers:
+    def leftover(self, given: Given, state: RoundState, least: float = 0.0) -> Interferers:
         """The streams that the users leave unexplained."""
         residual = self._fit(given, state).residual(state.sampled)
-        return state.sampled.whitener.interferers(residual, self.tracker.used)
+        return state.sampled.whitener.interferers(residual, self.tracker.used, least)
 
     def detected(
         self, given: Given, state: RoundState, *, acquire: bool = False, damped: bool = True
@@ -244,6 +247,10 @@ class Rounds(Propagation[Given, RoundState]):
         symbols, leakage = state.equalized.mean, state.leakage
         sent = symbols if leakage is None else symbols + leakage
         return Fit(self.response(given, state.tracked), sent)
+
+
+def _is_learned(number: int) -> bool:
+    return number >= FIRST_LEARNED and (number - FIRST_LEARNED) % LEARNED_EVERY == 0
 
 
 def _trust(sampled: Sampled) -> Tensor:

@@ -48,7 +48,7 @@ class Sampled(NamedTuple):
     """Unquantised samples in Gaussian noise that say what the real ones add to a cavity.
 
     Attributes:
-        band: Their FFT on the subcarriers, `[B, S, M, K]`.
+        band: Their FFT on the subcarriers, `[B, S, M, K]`, with K first in memory.
         guard: That on the guard bands, `[B, S, M, F - K]`.
         whitener: Of their noise on the subcarriers.
         white: The white noise before each ADC, `[B, M]`.
@@ -181,7 +181,7 @@ class Sampler:
             behind = self.passband.beside(filtered, whitener, noise.mean(1), unsure)
             whitener = behind.others.plus_white(filtered)
         return Sampled(
-            band=bins[..., :tones],
+            band=bins[..., :tones].permute(0, 3, 1, 2).contiguous().permute(0, 2, 3, 1),
             guard=bins[..., tones:],
             whitener=whitener,
             white=noise,

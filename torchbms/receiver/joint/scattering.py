@@ -14,10 +14,11 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbms._batching import iterate
-from torchbms._tensors import as_real, power
+from torchbms._batching import branch, iterate
+from torchbms._tensors import as_real, power, untracked
 from torchbms.physics.arrays import ULA
 from torchbms.physics.geometry import Array
+from torchbms.receiver.joint.delay_window import Window, window_width
 from torchbms.receiver.joint.soft_pilots import SoftPilots
 
 _ANGLE_CELLS, _DELAY_CELLS = 1.5, 1.25  # per antenna, and per subcarrier
@@ -30,9 +31,16 @@ _FACTORS = (0.1, 30.0)  # on the spectrum, in one step
 _CAUTION = 0.6  # from Fisher scoring at 0 to MacKay's update at 1
 _MARGIN = 2.0  # standard deviations of evidence that an angle or a delay needs to keep its power
 EXTRA_UNKNOWNS = 1.8  # the spectrum and the network fit noise too; measured on the LLRs' scale
-_MOST_STEPS, _TOLERANCE = 8, 0.5  # of conjugate gradients; each round goes on from the last
+_MOST_OUTSIDE = 0.02  # of a user's power, for a slot to be fitted within windows of delays
+# The data ask for a delay outside by so many standard deviations, and by this factor more than for
+# any inside, which sparse pilots repeat outside.
+_PEAK, _ALIAS = 8.0, 1.3
+_MOST_STEPS, _TOLERANCE = 8, 1.0  # of conjugate gradients; each round goes on from the last
 # A term in time starts at this share of the one before, which must hold this much of the first.
 _NEW_TERM, _WORTH_A_TERM = 0.1, 0.02
+# A second term must stand out by so many deviations, and hold this share of the first. Above an
+# ample SNR per cell, a smaller share matters too.
+_SIGMAS_OF_MOTION, _LEAST_MOTION, _AMPLE_SNR = 4.0, 0.003, 8.0
 _FIRST_MOTION = 0.03  # the second term starts lower still, as most users barely move
 
 
@@ -80,10 +88,10 @@ class Scatterers(NamedTuple):
             level=torch.stack(levels, 1),
         )
 
-    def grown(self, most: int, may_sync: bool) -> "Scatterers":
-        """With one more term in each slot whose last one shows motion."""
+    def grown(self, most: int, moves: Tensor, may_sync: bool) -> "Scatterers":
+        """With one more term in each slot that `moves` `[B]`, if its last one shows motion."""
         last = self.level.gather(1, (self.order - 1).view(-1, 1, 1).expand_as(self.level[:, :1]))
-        wanted = (last[:, 0] > _WORTH_A_TERM * self.level[:, 0]).any(1)
+        wanted = (last[:, 0] > _WORTH_A_TERM * self.level[:, 0]).any(1) & moves
         order = (self.order + wanted).clamp(max=most)
         return self.resized(int(order.max()) if may_sync else most)._replace(order=order)
 
@@ -108,12 +116,17 @@ class _Axis:
         first = array.steering(like.new_zeros(1, array.num_axes))[:, 0]
         overlap = power(array.analyze(first, self.grid, -1))
         self.atom_energy = overlap[0].sqrt()
-        self._kernel = torch.fft.fftn((overlap / overlap[0]).view(self.grid))
+        self._overlap = overlap / overlap[0]
+        self._kernel = torch.fft.fftn(self._overlap.view(self.grid))
 
     def nearby(self, spectrum: Tensor) -> Tensor:
-        """The power that each atom picks up from itself and its neighbours."""
-        dims = list(range(-len(self.grid), 0))
-        product = torch.fft.fftn(spectrum.unflatten(-1, self.grid), dim=dims) * self._kernel
+        """The power that each atom picks up from itself and its neighbours, also in a window."""
+        kernel, width = self._kernel, spectrum.shape[-1]
+        if width < self.size:
+            ends = self._overlap[: width - width // 2], self._overlap[self.size - width // 2 :]
+            kernel = torch.fft.fft(torch.cat(ends))
+        dims = list(range(-kernel.ndim, 0))
+        product = torch.fft.fftn(spectrum.unflatten(-1, kernel.shape), dim=dims) * kernel
         return torch.fft.ifftn(product, dim=dims).real.reshape(spectrum.shape).maximum(spectrum)
 
     def passed(self, data: SoftPilots) -> Tensor:
@@ -155,11 +168,63 @@ class Scattering:
         )
 
     def fitted(self, known: Scatterers, data: SoftPilots, learn: bool = True) -> Scatterers:
-        """After a step of the spectrum, and steps towards the LMMSE estimate under it."""
+        """After a step of the spectrum, and steps towards the LMMSE estimate under it.
+
+        Only a window of each user's delays moves, unless power lies outside or the data ask for it.
+        """
+        pull = self._by_delay(data.pull)
+        if (width := window_width(self.tones.size)) == self.tones.size:
+            return self._fitted(known, data, pull, learn)
+
+        def within(slots: tuple[Scatterers, SoftPilots, Tensor, Window]) -> Scatterers:
+            known, data, pull, own = slots
+            of_cells = own._replace(places=own.places[:, None, :, None])
+            part = known._replace(cells=of_cells.of(known.cells), delays=own.of(known.delays))
+            part = self._fitted(part, data, pull, learn, of_cells)
+            cells, delays = (
+                of_cells.put(part.cells, known.cells),
+                own.put(part.delays, known.delays),
+            )
+            return part._replace(cells=cells, delays=delays)
+
+        def everywhere(slots: tuple[Scatterers, SoftPilots, Tensor, Window]) -> Scatterers:
+            return self._fitted(*slots[:3], learn)
+
+        window = Window.around(known.delays, width)
+        fits = window.outside < _MOST_OUTSIDE
+        if learn:
+            wanted = power(pull[:, : fits.shape[1]].detach()).sum(2)
+            inside, chance = window.of(wanted), (1 + _PEAK * pull.shape[2] ** -0.5) * wanted.mean(2)
+            peak = window.put(torch.zeros_like(inside), wanted).amax(2)
+            fits = fits & (peak < chance.maximum(_ALIAS * inside.amax(2)))
+        slots = known, data, pull, window
+        return branch(fits.all(1), within, everywhere, slots, may_sync=self.may_sync)
+
+    @untracked()
+    def shows_motion(self, known: Scatterers, pull: Tensor, energy: Tensor) -> Tensor:
+        """Whether the `pull` `[B, K, M, U]` on a second term of this precision calls for one."""
+        window = Window.around(known.delays, window_width(self.tones.size))
+        seen = power(self.analyze(pull, window._replace(places=window.places[:, None, :, None])))
+        weights = _outer(known.angles, window.of(known.delays))[:, 0]
+        excess = (weights * (seen / (seen.mean((2, 3), keepdim=True) + 1e-30) - 1)).sum((2, 3))
+        squares = weights.square().sum((2, 3))
+        snr = known.level[:, 0] * energy * self.rx.atom_energy
+        at_least = _LEAST_MOTION * snr.clamp(max=_AMPLE_SNR) * squares
+        by_chance = _SIGMAS_OF_MOTION * (squares * self.cells_per_entry).sqrt()
+        return (excess > at_least.maximum(by_chance)).any(1)
+
+    def _fitted(
+        self,
+        known: Scatterers,
+        data: SoftPilots,
+        pull: Tensor,
+        learn: bool,
+        window: Window | None = None,
+    ) -> Scatterers:
         sizes = known.level.shape[1:]
         energy = data.energy.unflatten(1, sizes) * self.rx.atom_energy
         passed = self.rx.passed(data)
-        gradient = self.analyze(data.pull).unflatten(1, sizes)
+        gradient = self._by_angle(pull, window).unflatten(1, sizes)
         if learn:
             known = self._learned(known, gradient, energy, passed)
         scale, damping, fitted = self._cells(known, energy, passed)
@@ -172,24 +237,24 @@ class Scattering:
         search = _Search(
             known.cells, known.terms.flatten(3), residual, direction, _dot(residual, direction)
         )
-        fixed = (data, scale, damping, unknowns)
+        fixed = (data, scale, damping, unknowns, window)
         search = iterate(self._descended, fixed, search, _MOST_STEPS, may_sync=self.may_sync)
-        per_entry = fitted.mean((3, 4)) * (EXTRA_UNKNOWNS * self.cells_per_entry)
+        per_entry = fitted.sum((3, 4)) * (EXTRA_UNKNOWNS / known.terms[0, :, :, 0, 0].numel())
         error = (per_entry / data.energy.unflatten(1, sizes)).sum(1)
         return known._replace(
             cells=search.cells, terms=search.terms.unflatten(3, sizes), error=error
         )
 
     def _descended(
-        self, fixed: tuple[SoftPilots, Tensor, Tensor, Tensor], search: _Search
+        self, fixed: tuple[SoftPilots, Tensor, Tensor, Tensor, Window | None], search: _Search
     ) -> tuple[_Search, Tensor]:
         """A step of conjugate gradients. It is the last if less is left than the noise puts in."""
-        data, scale, damping, unknowns = fixed
+        data, scale, damping, unknowns, window = fixed
         cells, terms, residual, direction, progress = search
-        change = self.synthesize((scale * direction).flatten(1, 2))
+        change = self.synthesize((scale * direction).flatten(1, 2), window)
         bend = data.curvature(change)
         step = progress / (_dot(change, bend) + _dot(direction, direction))
-        slope = torch.addcmul(direction, scale, self.analyze(bend).view_as(direction))
+        slope = torch.addcmul(direction, scale, self.analyze(bend, window).view_as(direction))
         residual = _moved(residual, -step, slope)
         steepest = residual * damping
         left = _dot(residual, steepest)
@@ -202,17 +267,28 @@ class Scattering:
         )
         return search, left < _TOLERANCE * unknowns / data.misfit
 
-    def analyze(self, terms: Tensor) -> Tensor:
+    def analyze(self, terms: Tensor, window: Window | None = None) -> Tensor:
         """`[B, K, M, N]` to `[B, N, angles, delays]`."""
-        # Each FFT runs along the last axis, and the longer one is left for the end.
-        by_angle = self.rx.array.analyze(terms.permute(0, 3, 1, 2), self.rx.grid, -1)
-        return self.tones.array.analyze(by_angle.mT, self.tones.grid, -1)
+        return self._by_angle(self._by_delay(terms), window)
 
-    def synthesize(self, cells: Tensor) -> Tensor:
+    def _by_delay(self, terms: Tensor) -> Tensor:
+        return self.tones.array.analyze(terms.permute(0, 3, 2, 1), self.tones.grid, -1)
+
+    def _by_angle(self, by_delay: Tensor, window: Window | None) -> Tensor:
+        if window is not None:
+            by_delay = window.of(by_delay.unflatten(1, (-1, window.places.shape[2]))).flatten(1, 2)
+        return self.rx.array.analyze(by_delay, self.rx.grid, -2).contiguous()
+
+    def synthesize(self, cells: Tensor, window: Window | None = None) -> Tensor:
         """The adjoint of `analyze`."""
-        by_tone = self.tones.array.synthesize(cells, self.tones.grid, -1)
-        by_antenna = self.rx.array.synthesize(by_tone.mT, self.rx.grid, -1)
-        return by_antenna.permute(0, 2, 3, 1).contiguous()
+        by_delay = self.rx.array.synthesize(cells, self.rx.grid, -2)
+        if window is not None:
+            part = by_delay.unflatten(1, (-1, window.places.shape[2]))
+            by_delay = window.put(part, part.new_zeros(*part.shape[:-1], self.tones.size)).flatten(
+                1, 2
+            )
+        by_tone = self.tones.array.synthesize(by_delay, self.tones.grid, -1)
+        return by_tone.permute(0, 3, 2, 1).contiguous()
 
     def _cells(
         self, known: Scatterers, energy: Tensor, passed: Tensor
@@ -240,8 +316,11 @@ class Scattering:
             return (1 + slope / (weight.sum(dims) + _FLOOR)).clamp(*_FACTORS)
 
         angles, delays = (
-            spectrum / spectrum.mean(2, keepdim=True) + _FLOOR
-            for spectrum in (known.angles * factor(1, 4), known.delays * factor(1, 3))
+            spectrum * (size / spectrum.sum(2, keepdim=True)) + _FLOOR
+            for spectrum, size in (
+                (known.angles * factor(1, 4), self.rx.size),
+                (known.delays * factor(1, 3), self.tones.size),
+            )
         )
         # The cells that are fitted keep their mean factor, whatever the spectra do elsewhere.
         shape = _outer(angles / known.angles, delays / known.delays)

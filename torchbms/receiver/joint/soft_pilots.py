@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbms._tensors import power
+from torchbms._tensors import as_real, power
 from torchbms.receiver.joint.response import Expansion
 from torchbms.receiver.joint.whitening import Whitener
 
@@ -48,6 +48,7 @@ class SoftPilots(NamedTuple):
         energy: The precision that each term gets from the symbols' means, `[B, N]`.
         load: The energy of those means in each OFDM symbol, `[B, S, U]`.
         misfit: The factor by which the noise was raised to cover the residual, `[B]`.
+        residual: `W (r - G x)` over that, `[B, S, M, K]`.
     """
 
     pull: Tensor
@@ -55,6 +56,7 @@ class SoftPilots(NamedTuple):
     energy: Tensor
     load: Tensor
     misfit: Tensor
+    residual: Tensor
 
     @staticmethod
     def of(
@@ -69,7 +71,7 @@ class SoftPilots(NamedTuple):
         residual, misfit, trust = weighted_residual(response, samples, symbols, used, whitener)
         whitener, trust = whitener.raised(misfit), trust[:, :, None, None]
         streams, basis = response.streams(symbols), response.basis.expand(len(symbols), -1, -1)
-        pull = residual.permute(0, 3, 2, 1) @ streams.conj_physical() * trust
+        pull = residual.permute(0, 3, 2, 1) @ (streams.conj_physical() * trust)
         weighted = streams * whitener.outside[:, None, :, None]
         gram, moments = streams.mT @ weighted.conj_physical() * trust, None
         if whitener.rank:
@@ -86,7 +88,7 @@ class SoftPilots(NamedTuple):
             curvature = Curvature(
                 gram + more, None if moments is None else moments + spread, basis, whitener
             )
-        return SoftPilots(pull, curvature, energy, power(symbols).sum(1), misfit)
+        return SoftPilots(pull, curvature, energy, power(symbols).sum(1), misfit, residual)
 
     def bound(self) -> Tensor:
         """The mean diagonal of the curvature, `[B, N]`."""
@@ -112,8 +114,9 @@ def weighted_residual(
     """
     residual = samples - response.apply(symbols)
     weighted = whitener.apply(residual)
-    left = ((residual.conj() * weighted).real.sum(2) * used).sum(1) / 2
+    by_tone = (as_real(each.permute(0, 3, 1, 2)) for each in (residual, weighted))
+    left = (torch.mul(*by_tone).sum((3, 4)) * used.mT).sum(2) / 2
     count = (used.sum(0) * residual.shape[2]).to(left)
     misfit = (left.sum(1) / count.sum()).clamp(min=1)
     trust = 1 / (left / (misfit[:, None] * (count + _MARGIN * count.sqrt() + 1))).clamp(min=1)
-    return weighted / misfit[:, None, None, None], misfit, trust
+    return weighted * (1 / misfit)[:, None, None, None], misfit, trust

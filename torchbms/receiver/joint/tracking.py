@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from torchbms._batching import update
 from torchbms._tensors import power, untracked
 from torchbms.ep.messages import Message
 from torchbms.physics.geometry import Array
@@ -28,11 +28,13 @@ class Tracked(NamedTuple):
         scatterers: That of the Gaussian prior.
         correction: What the learned prior adds to it, `[B, K, M, U]`.
         feedback: By how much an entry follows a sample, per precision and symbol: `[B, U]`.
+        moves: Whether the samples have shown a change over the slot, `[B]`.
     """
 
     scatterers: Scatterers
     correction: Tensor
     feedback: Tensor
+    moves: Tensor
 
     def resized(self, count: int) -> "Tracked":
         """With room for this many terms in time."""
@@ -54,8 +56,10 @@ class Tracker:
     def response(self, tracked: Tracked) -> Expansion:
         """The estimate itself."""
         terms = tracked.scatterers.terms
-        correction = pad(tracked.correction[:, :, :, None], (0, 0, 0, terms.shape[3] - 1))
-        return self._expansion(terms + correction)
+        first = terms[:, :, :, :1] + tracked.correction[:, :, :, None]
+        return self._expansion(
+            torch.cat([first, terms[:, :, :, 1:]], 3) if terms.shape[3] > 1 else first
+        )
 
     def from_pilots(
         self, samples: Tensor, whitener: Whitener, variance: Tensor
@@ -76,9 +80,8 @@ class Tracker:
             known = self._on_pilots(known, samples, whitener, phases, learn=False)
         for _ in range(_PILOT_STEPS):
             known = self._on_pilots(known, samples, whitener, phases, learn=True)
-        tracked = Tracked(
-            known, torch.zeros_like(known.terms[:, :, :, 0]), torch.zeros_like(variance)
-        )
+        nothing = torch.zeros_like(known.terms[:, :, :, 0]), torch.zeros_like(variance)
+        tracked = Tracked(known, *nothing, moves=known.order > 1)
         return tracked, phases, evidence
 
     def pilot_misfit(self, samples: Tensor, whitener: Whitener, variance: Tensor) -> Tensor:
@@ -108,8 +111,8 @@ class Tracker:
         learned: bool,
     ) -> Tracked:
         """A better estimate. `motion` allows another term in time; `learned` runs the network."""
-        known, correction, _ = tracked
-        known = known.grown(self.most_terms, self.may_sync) if motion else known
+        known, correction, _, moves = tracked
+        known = known.grown(self.most_terms, moves, self.may_sync) if motion else known
         response = self.response(tracked._replace(scatterers=known))
         data = SoftPilots.of(response, samples, symbols, self.used, whitener, covariance)
         data = data.moved((known.terms - response.terms).flatten(3))
@@ -119,7 +122,10 @@ class Tracker:
             correction = self._correction(fitted, data)
         # Uncertain symbols shorten the step, and with it the weight of each sample.
         certainty = (data.energy / data.bound())[:, : correction.shape[3]]
-        return Tracked(fitted, correction, 2 * fitted.error * certainty)
+        if self.most_terms > 1:
+            given = fitted, data, symbols
+            moves = update(self._moves, given, moves, skip=moves, may_sync=self.may_sync)
+        return Tracked(fitted, correction, 2 * fitted.error * certainty, moves)
 
     def plain(self, samples: Tensor, whitener: Whitener, variance: Tensor) -> Expansion:
         """From the pilots, with no spectrum learned and no offset."""
@@ -127,6 +133,12 @@ class Tracker:
         for _ in range(2):
             known = self._on_pilots(known, samples, whitener, phases, learn=False)
         return self._expansion(known.terms)
+
+    def _moves(self, given: tuple[Scatterers, SoftPilots, Tensor], _: Tensor) -> Tensor:
+        """A second term in time doubles the cost of a fit, so its gradient must ask for it."""
+        known, data, symbols = given
+        pull = data.residual.permute(0, 3, 2, 1) @ (symbols.conj() * self.basis[:, 1:2])
+        return self.scattering.shows_motion(known, pull, data.energy[:, : pull.shape[3]])
 
     def _expansion(self, terms: Tensor) -> Expansion:
         return Expansion(terms, self.basis[:, : terms.shape[3]])
@@ -174,4 +186,4 @@ class Tracker:
         correction = self.prior.correction(
             Message(maps[0], noise.flatten()), Message(maps[1], known.error.flatten())
         )
-        return correction.unflatten(0, (-1, users)).permute(0, 3, 2, 1)
+        return correction.unflatten(0, (-1, users)).permute(0, 3, 2, 1).contiguous()

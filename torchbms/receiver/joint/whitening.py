@@ -168,13 +168,16 @@ class Whitener(NamedTuple):
         return wide._replace(inside=inverse(noise + streams @ streams.mH))
 
     @untracked()
-    def interferers(self, residual: Tensor, used: Tensor) -> Interferers:
-        """The streams in what is left of pseudo-samples `[B, S, M, K]`, on the `used` `[S, K]`."""
+    def interferers(self, residual: Tensor, used: Tensor, least: float = 0.0) -> Interferers:
+        """The streams in what is left of pseudo-samples `[B, S, M, K]`, on the `used` `[S, K]`.
+
+        `least` is as for `Streams.of`.
+        """
         share = (self.inside.diagonal(0, 2, 3).real / self.outside[..., None]).mean(1).sqrt()
         white = self._stretched(self.scaled(residual), share)
         weights, count = self.outside.sqrt()[..., None, None] * used[:, None], int(used.sum())
-        rows = (white * weights).transpose(1, 2).flatten(2)
-        streams = Streams.of(rows @ rows.mH / (2 * count), count)
+        rows = (white * weights).permute(0, 3, 1, 2).flatten(1, 2).mT
+        streams = Streams.of(rows @ rows.mH / (2 * count), count, least)
         busy = used.any(1)
         noise = streams.floor * busy.sum() / (self.outside * busy).sum(1)
         signatures = self._stretched(streams.signatures, 1 / share) / self.scale[..., None]
