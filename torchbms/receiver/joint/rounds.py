@@ -134,7 +134,8 @@ class Rounds(Propagation[Given, RoundState]):
         return self.detected(given, state, acquire=number < _FIRST_MOTION)
 
     def stop(self, number: int, before: RoundState, state: RoundState) -> tuple[RoundState, Tensor]:
-        if _is_learned(number) and state.tracked is not None:
+        # Behind a filter, most of a round's gain is the ADC's, and goes on.
+        if _is_learned(number) and state.tracked is not None and self.sampler.passband is None:
             state = replace(state, converged=state.change < _OWED_TO_NETWORK * self.tolerance)
         return state, state.converged & (number >= FIRST_LEARNED)
 

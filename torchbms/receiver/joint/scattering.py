@@ -35,7 +35,7 @@ _MOST_OUTSIDE = 0.02  # of a user's power, for a slot to be fitted within window
 # The data ask for a delay outside by so many standard deviations, and by this factor more than for
 # any inside, which sparse pilots repeat outside.
 _PEAK, _ALIAS = 8.0, 1.3
-_MOST_STEPS, _TOLERANCE = 8, 1.0  # of conjugate gradients; each round goes on from the last
+_MOST_STEPS, _TOLERANCE = 8, 0.5  # of conjugate gradients; each round goes on from the last
 # A term in time starts at this share of the one before, which must hold this much of the first.
 _NEW_TERM, _WORTH_A_TERM = 0.1, 0.02
 # A second term must stand out by so many deviations, and hold this share of the first. Above an
@@ -167,20 +167,23 @@ class Scattering:
             error=variance,
         )
 
-    def fitted(self, known: Scatterers, data: SoftPilots, learn: bool = True) -> Scatterers:
+    def fitted(
+        self, known: Scatterers, data: SoftPilots, learn: bool = True, slack: float = 1.0
+    ) -> Scatterers:
         """After a step of the spectrum, and steps towards the LMMSE estimate under it.
 
         Only a window of each user's delays moves, unless power lies outside or the data ask for it.
+        `slack` is a factor on the tolerance of those steps.
         """
         pull = self._by_delay(data.pull)
         if (width := window_width(self.tones.size)) == self.tones.size:
-            return self._fitted(known, data, pull, learn)
+            return self._fitted(known, data, pull, learn, slack)
 
         def within(slots: tuple[Scatterers, SoftPilots, Tensor, Window]) -> Scatterers:
             known, data, pull, own = slots
             of_cells = own._replace(places=own.places[:, None, :, None])
             part = known._replace(cells=of_cells.of(known.cells), delays=own.of(known.delays))
-            part = self._fitted(part, data, pull, learn, of_cells)
+            part = self._fitted(part, data, pull, learn, slack, of_cells)
             cells, delays = (
                 of_cells.put(part.cells, known.cells),
                 own.put(part.delays, known.delays),
@@ -188,7 +191,7 @@ class Scattering:
             return part._replace(cells=cells, delays=delays)
 
         def everywhere(slots: tuple[Scatterers, SoftPilots, Tensor, Window]) -> Scatterers:
-            return self._fitted(*slots[:3], learn)
+            return self._fitted(*slots[:3], learn, slack)
 
         window = Window.around(known.delays, width)
         fits = window.outside < _MOST_OUTSIDE
@@ -219,6 +222,7 @@ class Scattering:
         data: SoftPilots,
         pull: Tensor,
         learn: bool,
+        slack: float,
         window: Window | None = None,
     ) -> Scatterers:
         sizes = known.level.shape[1:]
@@ -237,7 +241,7 @@ class Scattering:
         search = _Search(
             known.cells, known.terms.flatten(3), residual, direction, _dot(residual, direction)
         )
-        fixed = (data, scale, damping, unknowns, window)
+        fixed = (data, scale, damping, slack * unknowns, window)
         search = iterate(self._descended, fixed, search, _MOST_STEPS, may_sync=self.may_sync)
         per_entry = fitted.sum((3, 4)) * (EXTRA_UNKNOWNS / known.terms[0, :, :, 0, 0].numel())
         error = (per_entry / data.energy.unflatten(1, sizes)).sum(1)

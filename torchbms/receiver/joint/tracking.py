@@ -18,6 +18,7 @@ from torchbms.receiver.joint.whitening import Interferers, Whitener
 
 _MOST_TERMS = 4
 _PILOT_STEPS = 3
+_SLACK = 2.0  # a round's fit may be rougher than that of the pilots, from which offsets are sought
 _UNFITTED = 0.5  # about this share of a stream lies at delays that no user is expected to have
 
 
@@ -116,7 +117,7 @@ class Tracker:
         response = self.response(tracked._replace(scatterers=known))
         data = SoftPilots.of(response, samples, symbols, self.used, whitener, covariance)
         data = data.moved((known.terms - response.terms).flatten(3))
-        fitted = self.scattering.fitted(known, data)
+        fitted = self.scattering.fitted(known, data, slack=_SLACK)
         if learned:
             data = data.moved((fitted.terms - known.terms).flatten(3))
             correction = self._correction(fitted, data)
