@@ -18,8 +18,12 @@ def test_the_networks_get_the_inputs_that_their_files_name(name):
     assert "inputs" not in stale(name)
 
 
-@pytest.mark.xfail(strict=True, reason="the weights are older than the layers; ./run retrain")
-@pytest.mark.parametrize("name", PARTS)
+OLDER = pytest.mark.xfail(strict=True, reason="fitted on older layers; ./run retrain --only NAME")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[OLDER] * (x in ("progress", "judge"))) for x in PARTS]
+)
 def test_no_weights_are_stale(name):
     assert stale(name) == {}
 
