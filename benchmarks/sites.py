@@ -46,10 +46,13 @@ def learn(name: str, channels: np.ndarray, folder: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path, help="an .npz file of channels [K, M, N]")
-    parser.add_argument("sets", nargs="+", help="its variables")
+    parser.add_argument("sets", nargs="+", help="its variables, and perhaps more files with theirs")
     options = parser.parse_args()
     torch.set_num_threads(1)
     heading("NMSE (dB) at −10 / 0 / 10 dB", "`neural`", "after `train site`", "minutes")
     with tempfile.TemporaryDirectory() as scratch:
         for variable in options.sets:
-            learn(variable, np.load(options.file)[variable], Path(scratch))
+            if variable.endswith(".npz"):
+                options.file = variable
+            else:
+                learn(variable, np.load(options.file)[variable], Path(scratch))

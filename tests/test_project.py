@@ -17,6 +17,7 @@ import torch
 import torchbms as tb
 from benchmarks import figures
 from tests.support import ROOT, SAMPLES
+from tools import remeasure
 from tools.walkthrough_pictures import run_page
 from torchbms import receiver
 from torchbms._moved import RENAMED
@@ -297,3 +298,44 @@ def test_a_site_of_the_second_release_is_as_good_as_it_was():
     found = tb.load_pretrained(SAMPLES / "site-v1.safetensors")(stored["signs"], 0.0).channel
     now, then = (tb.nmse_db(each, stored["channel"]) for each in (found, stored["estimate"]))
     assert now < then + 0.1
+
+
+def test_the_api_page_has_every_name_that_the_manual_uses():
+    public = [*API["public"]()]
+    classes = [base for *_, item in public for base in getattr(item, "__mro__", ())]
+    ours = {name for c in classes if c.__module__.startswith("torchbms") for name in vars(c)}
+    listed = {name.rpartition(".")[2] for _, name, _ in public}
+    listed |= {*re.findall(r"^- `(\w+)`", API["reference"](), re.M)}
+    for page in (page for page in PAGES if page.name not in ("api.md", "architecture.md")):
+        parts = re.findall(r"```python(.*?)```|`([^`\n]+)`", page.read_text("utf-8"), re.S)
+        code = " ".join(map("".join, parts))
+        imported = " ".join(re.findall(r"from torchbms\S* import ([\w, ]+)", code))
+        used = {*re.findall(r"\w+", imported), *re.findall(r"\btb\.(?!pieces)(\w+)", code)}
+        assert (used | ours & {*re.findall(r"\.([a-z]\w+)", code)}) - listed == set(), page.name
+
+
+def test_one_command_covers_the_manuals_benchmarks_and_figures():
+    commands = [command.split() for command in (*remeasure.TIMED, *remeasure.OTHERS)]
+    text = " ".join(page.read_text("utf-8") for page in PAGES)
+    for script, parts in re.findall(r"python benchmarks/(?!figures)(\S+\.py)((?: [a-z]+)*)", text):
+        known = {word for words in commands if words[0] == script for word in words}
+        assert {script, *parts.split()} <= known
+    made = {*remeasure.PICTURES.values()}
+    made |= {
+        x for name, (table, _) in figures.FIGURES.items() for x in (f"{name}.png", f"{table}.csv")
+    }
+    shown = {path.name for path in (ROOT / "docs/figures").glob("[!w]*.[pc][ns][gv]")}
+    assert shown <= made
+
+
+def test_that_command_resumes_and_renews_a_figure(tmp_path, monkeypatch, capsys):
+    sweep = (
+        "torchbms sweep --rx 4 --tx 2 --values 0 --num-channels 2 --methods lmmse --out runs/grid"
+    )
+    monkeypatch.setattr(remeasure, "TIMED", [sweep])
+    monkeypatch.setattr(remeasure, "OTHERS", ["torchbms --no-such-flag"])
+    assert not remeasure.remeasure(tmp_path / "work", tmp_path, tmp_path, "")
+    assert not (tmp_path / "grid.png").exists()
+    assert remeasure.remeasure(tmp_path / "work", tmp_path, tmp_path, "sweep")
+    assert (tmp_path / "grid.png").exists()
+    assert capsys.readouterr().out.count("done: ") == 1

@@ -8,26 +8,34 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import phasor, power
-from torchbms.physics.geometry import Array
-from torchbms.physics.operator import MIMOOperator
+from torchbms.physics.arrays import UniformArray
+from torchbms.physics.geometry import Array, mesh
+from torchbms.solvers.sensing import Sensing
 
 _LEAST_ELEMENTS = 16  # along one axis
 _BENDS = (0.0, 0.4, 0.8, 1.3, 1.9, 2.6, 3.5, 4.6, 6.0)  # RMS radians across the array
 
 
-def bulge(operator: MIMOOperator, channel: Tensor) -> Tensor:
+def bulge(sensing: Sensing, channel: Tensor) -> Tensor:
     """The score at each end for channels `[B, M, C]`: `[B, 2]`, and 0 where none can be seen."""
-    channel = channel.detach()
+    operator, channel = sensing.operator, channel.detach()
+    ends = operator.rx, operator.tx
+    lenses = sensing.shared("lenses", lambda: [_lenses(end, channel) for end in ends])
     sent = operator.taps(channel).transpose(1, 2).flatten(2).conj()
-    return torch.stack([_at_end(operator.rx, channel), _at_end(operator.tx, sent)], 1)
+    return torch.stack([*map(_at_end, ends, lenses, (channel, sent))], 1)
 
 
-def _at_end(array: Array, channel: Tensor) -> Tensor:
-    positions = array.element_positions()
-    if positions is None or not array.is_uniform or max(array.shape) < _LEAST_ELEMENTS:
-        return channel.real.new_zeros(len(channel))
+def _lenses(array: Array, like: Tensor) -> Tensor | None:
+    if not isinstance(array, UniformArray) or max(array.shape) < _LEAST_ELEMENTS:
+        return None
+    positions = mesh(array.shape, array.spacing, like).repeat(array.polarizations, 1)
     squares = (positions - positions.mean(0)).square().sum(1)
-    lenses = phasor(torch.stack([bend * squares / squares.std() for bend in _BENDS])).to(channel)
+    return phasor(torch.stack([bend * squares for bend in _BENDS]) / squares.std())
+
+
+def _at_end(array: Array, lenses: Tensor | None, channel: Tensor) -> Tensor:
+    if lenses is None:
+        return channel.real.new_zeros(len(channel))
     wave = _strongest_wave(channel)[:, None]
     bulging, hollow = (
         power(array.analyze(wave * each, array.oversampled(2), -1)).amax((1, 2)) + 1e-20

@@ -60,7 +60,7 @@ class Reviewer(NamedTuple):
                 self._rejected, posterior, verdict, skip=~verdict.suspect, may_sync=True
             )
         estimate = verdict.estimate
-        return replace(estimate, bulge=bulge(posterior.sensing.operator, estimate.channel))
+        return replace(estimate, bulge=bulge(posterior.sensing, estimate.channel))
 
     def examined(
         self, posterior: Posterior, state: LayerState | None = None
