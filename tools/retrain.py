@@ -17,6 +17,7 @@ import torch
 from shipped_parts import PARTS, observed, shipped_from, stamp
 from torch import Tensor
 
+import torchbms as tb
 from torchbms.experiments.identity import identity
 from torchbms.files.output import atomic
 from torchbms.solvers.shipped import shipped_path
@@ -64,6 +65,8 @@ def _train(name: str, folder: Path, quick: bool) -> None:
     start = ["--resume", str(folder)] if any(folder.rglob("*.ckpt")) else fresh
     if status := train([*start, "--export", str(shipped_path(name))]):
         raise SystemExit(status)
+    if name == "neural":  # it trains without drafts, and ships with them
+        tb.save_estimator(tb.load_pretrained(shipped_path(name), draft=True), shipped_path(name))
 
 
 if __name__ == "__main__":

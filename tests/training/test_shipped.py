@@ -7,6 +7,7 @@ import pytest
 import safetensors.torch
 import torch
 
+import torchbms as tb
 from tests.support import ROOT
 from tools.shipped_parts import PARTS, observed, shipped_from, stale, stamp
 from torchbms.neural import evidence, layers
@@ -18,12 +19,11 @@ def test_the_networks_get_the_inputs_that_their_files_name(name):
     assert "inputs" not in stale(name)
 
 
+STALE = ("neural", "draft", "progress", "judge")
 OLDER = pytest.mark.xfail(strict=True, reason="fitted on older layers; ./run retrain --only NAME")
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[OLDER] * (x in ("progress", "judge"))) for x in PARTS]
-)
+@pytest.mark.parametrize("name", [pytest.param(x, marks=[OLDER] * (x in STALE)) for x in PARTS])
 def test_no_weights_are_stale(name):
     assert stale(name) == {}
 
@@ -91,6 +91,7 @@ def test_the_whole_chain_runs_and_resumes(tool, tmp_path, monkeypatch, capsys):
     assert trained == ["gridless", "progress", "judge"]
     before = {name: tool("shipped_parts").digest(shipped_tensors(name)) for name in PARTS}
     with shipped_from(out):
+        assert tb.load_pretrained("neural").draft
         for name in PARTS:
             assert stale(name) == {}
             assert tool("shipped_parts").digest(shipped_tensors(name)) != before[name]

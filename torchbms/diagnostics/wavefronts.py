@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import phasor, power
-from torchbms.physics.arrays import UniformArray
 from torchbms.physics.geometry import Array, mesh
 from torchbms.solvers.sensing import Sensing
 
@@ -26,7 +25,7 @@ def bulge(sensing: Sensing, channel: Tensor) -> Tensor:
 
 
 def _lenses(array: Array, like: Tensor) -> Tensor | None:
-    if not isinstance(array, UniformArray) or max(array.shape) < _LEAST_ELEMENTS:
+    if not array.is_uniform or max(array.shape) < _LEAST_ELEMENTS:
         return None
     positions = mesh(array.shape, array.spacing, like).repeat(array.polarizations, 1)
     squares = (positions - positions.mean(0)).square().sum(1)

@@ -5,7 +5,7 @@ large the leftovers of a clean capture may be. They read only physical quantitie
 shipped judge serves any weights of the layers.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -62,6 +62,15 @@ class Blend(NamedTuple):
 
 class Judge(FitJudge):
     """Adds the networks that blend and forecast."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """That of an older pickle has no weights for the last facts."""
+        super().__setstate__(state)
+        for name in ("blend", "forecast"):
+            weight = self.get_buffer(f"{name}_w0")
+            lacking = SIZES[name][0] - weight.shape[1]
+            facts, others = weight.tensor_split([NUM_FACTS - lacking], 1)
+            setattr(self, f"{name}_w0", torch.cat([pad(facts, (0, lacking)), others], 1))
 
     def blend(self, evidence: Evidence, num_entries: int = _MOST_ENTRIES) -> Blend:
         """The mix of least expected error, for channels of this size."""
