@@ -135,7 +135,10 @@ def test_a_frame_that_is_none_is_refused(name, value, message, run, slots):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("simulate --out a.npz --slots 1 --bits 3 --antenna-snr-db 1e9", "within ±100 dB"),
+        (
+            f"simulate --out a.npz --slots 1 --bits 3 --antenna-snr-db 1e9 {UPLINK}",
+            "within ±100 dB",
+        ),
         ("simulate --out a.npz --bits 3 --snr-db 1e9", "within ±100 dB"),
         ("link --out a --rx 4096 --fft-size 32768", "one slot would take 14 GiB"),
         (f"train gridless --{'model.' * 1000}a 1", "limit of 32 levels"),

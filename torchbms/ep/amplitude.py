@@ -23,6 +23,8 @@ _MOST_AT_FIRST = 60.0  # from a higher SNR, signs give no slope to come down by
 # A cavity's errors are alike on many antennas, so where they outweigh the noise, a fit of the
 # amplitude errs by more than it claims.
 OVERCONFIDENCE = 6.0
+#: The SNR at one ADC from which signs begin to hide the amplitude.
+HIDING_SNR = 2.0
 _LONGEST_STEP = 0.8
 _SCAN_DB = range(-20, 81, 10)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbms._tensors import energy, untracked
-from torchbms.ep.amplitude import signal_power
+from torchbms.ep.amplitude import HIDING_SNR, signal_power
 from torchbms.neural.features import MOST_LOG_SNR
 from torchbms.neural.layers import Layers, LayerState
 from torchbms.neural.paths_and_rest import LayerOptions
@@ -101,9 +101,10 @@ class LayerSchedule(NamedTuple):
 
 
 def _has_steady_amplitude(before: LayerState, state: LayerState) -> Tensor:
-    """On a rich channel it creeps for several layers, each of which changes little else."""
-    growth = (signal_power(state.cavity) / signal_power(before.cavity)).log() / 2
-    return _CREEP * growth.square() * energy(state.channel) <= state.error
+    """On a rich, clipped channel it creeps for several layers, which change little else."""
+    snr = signal_power(state.cavity)
+    growth = (snr / signal_power(before.cavity)).log() / 2
+    return (_CREEP * growth.square() * energy(state.channel) <= state.error) | (snr < HIDING_SNR)
 
 
 def _is_far_above_noise(state: LayerState) -> Tensor:

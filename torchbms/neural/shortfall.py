@@ -15,7 +15,7 @@ from torch import Tensor
 from torchbms._batching import choose, update
 from torchbms._tensors import energy, mean_power
 from torchbms.ep.adc_step import cavity_likelihood
-from torchbms.ep.amplitude import PowerPrior, energy_per_snr
+from torchbms.ep.amplitude import HIDING_SNR, PowerPrior, energy_per_snr
 from torchbms.ep.messages import Message
 from torchbms.ep.row_space import RowSpace
 from torchbms.neural.layers import LayerState
@@ -23,7 +23,6 @@ from torchbms.solvers.posterior import Posterior
 
 # All amplitudes here are natural logs.
 _LEAST_GAP = 0.3
-_LEAST_SNR = 2.0  # at one ADC; below, the layers find the amplitude themselves
 _SHORTFALL_DENSITY, _WRONG_SNR_DENSITY = 0.03, 0.01
 _MODEL_ERROR = 0.15  # of the diffuse share, which comes from an expansion for a weak rest
 _NUM_TRIED, _ABOVE_STATED = 48, 1.0
@@ -71,7 +70,7 @@ def amplitude_facts(
 
     values = snr.new_zeros(len(snr), 3)
     if posterior.adc.blind_to_power:
-        skip, may_sync = snr < _LEAST_SNR, posterior.sensing.may_sync
+        skip, may_sync = snr < HIDING_SNR, posterior.sensing.may_sync
         values = update(measured, (posterior, state), values, skip=skip, may_sync=may_sync)
     names = "gain_by_row_space", "excess_in_row_space", "precision_of_row_space"
     return dict(zip(names, values.unbind(1), strict=True))
@@ -100,7 +99,7 @@ def restored(
             others.logsumexp(1) > nats[:, 0], _raised(posterior, state, mean, spread), state
         )
 
-    skip = (gap < _LEAST_GAP) | (prior.centre < _LEAST_SNR)
+    skip = (gap < _LEAST_GAP) | (prior.centre < HIDING_SNR)
     problem = posterior, gap.clamp(min=0)
     return update(raised, problem, state, skip=skip, may_sync=posterior.sensing.may_sync)
 
