@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves
 
 import torchbms as tb
 from tests.support import randn, rng
@@ -40,3 +41,18 @@ def test_a_rician_channel_keeps_its_amplitude_far_above_the_noise(length, snr_db
     found, linear = (kind(operator, 4)(signs, snr_db) for kind in (tb.NeuralBMS, tb.BussgangLMMSE))
     assert tb.nmse_db(found.channel, channel) < tb.nmse_db(linear.channel, channel)
     assert (tb.nmse(found.channel, channel) < found.nmse_interval[:, 1]).float().mean() > 0.75
+
+
+@torch.no_grad()
+def test_a_sample_that_diverges_gives_no_channel_and_says_so(monkeypatch):
+    def spoiled(posterior, state, *_):
+        return state.scaled(torch.tensor([1, torch.nan]))
+
+    operator = tb.FrontEnd(rx=8, tx=4, min_range=5.0).operator()
+    signs = tb.observe(operator, rician(operator, 0.0, 2), 5.0, generator=rng())
+    expected = tb.NeuralBMS(operator)(signs, 5.0)
+    monkeypatch.setattr("torchbms.neural.verdict.restored", spoiled)
+    found = tb.NeuralBMS(operator)(signs, 5.0)
+    torch.testing.assert_close(found.channel, expected.channel * torch.tensor([[[1]], [[0]]]))
+    assert (found.expected_nmse[1], found.converged[1], found.num_paths[1]) == (1, False, 0)
+    assert not any(x.isnan().any() for x in tree_leaves(found) if x is not None)

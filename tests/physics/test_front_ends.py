@@ -329,6 +329,16 @@ def test_bad_front_ends_are_refused(build, message):
         build()
 
 
+def test_hardware_that_hears_nothing_is_refused():
+    first, second = torch.eye(2).cfloat()
+    with pytest.raises(ValueError, match="zero for every transmit antenna that has pilots"):
+        tb.MIMOOperator(second[:, None], 2, tx_array=tb.ULA(2, calibration=first))
+    with pytest.raises(ValueError, match="zero for every receive antenna"):
+        tb.MIMOOperator(
+            first[None], rx_array=tb.ULA(2, calibration=first), combiner=second[:, None]
+        )
+
+
 @torch.no_grad()
 @pytest.mark.parametrize("learns", [False, True])
 def test_pilots_that_light_a_sector_do_better_than_no_estimate(learns):

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbms._batching import choose, update
+from torchbms._batching import choose, map_tensors, update
 from torchbms._tensors import energy, power
 from torchbms.diagnostics.acceptance import is_earned
 from torchbms.diagnostics.wavefronts import bulge
@@ -59,7 +59,11 @@ class Reviewer(NamedTuple):
             verdict = update(
                 self._rejected, posterior, verdict, skip=~verdict.suspect, may_sync=True
             )
-        estimate = verdict.estimate
+        size = energy(verdict.estimate.channel.detach())
+        may_sync = posterior.sensing.may_sync
+        estimate = update(
+            _empty, posterior, verdict.estimate, skip=size.isfinite(), may_sync=may_sync
+        )
         return replace(estimate, bulge=bulge(posterior.sensing, estimate.channel))
 
     def examined(
@@ -160,6 +164,16 @@ class Reviewer(NamedTuple):
         errors = own * parts / parts.sum(1, keepdim=True)
         errors = errors + (error - own) * rest / rest.sum(1, keepdim=True)
         return errors / (errors + sizes)
+
+
+def _empty(posterior: Posterior, diverged: Estimate) -> Estimate:
+    """No channel, and a forecast that says so. Hardware that shows almost nothing may diverge."""
+    operator, zero = posterior.sensing.operator, map_tensors(torch.zeros_like, diverged)
+    gain = zero.paths.gain
+    paths = operator.paths(gain, gain.real.new_zeros(*gain.shape, len(operator.axes)))
+    names = "expected_nmse", "nmse_interval", "expected_user_nmse", "misfit"
+    ones: Any = {name: map_tensors(torch.ones_like, getattr(zero, name)) for name in names}
+    return replace(zero, paths=paths, iterations=diverged.iterations, **ones)
 
 
 def _at_site(site: SitePrior, channel: Tensor, estimates: Estimates, trust: Tensor) -> Tensor:

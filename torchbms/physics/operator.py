@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchbms import _checks
 from torchbms._precision import full_precision
-from torchbms._tensors import on_device
+from torchbms._tensors import free_to_read, on_device
 from torchbms.physics.arrays import ULA
 from torchbms.physics.combiner import Combined, FixedCombiner, combined
 from torchbms.physics.combining import Combining, measurement_of
@@ -113,6 +113,8 @@ class MIMOOperator(nn.Module):
             _checks.count(f"the grid size at one end{near}", side, most)
         _checks.count("the number of grid cells", math.prod(self.grid), _checks.MAX_GRID_CELLS)
         _checks.count("num_rx times pilot length", self.num_samples, _checks.MAX_SAMPLES)
+        _check_heard(self.rx, self.combiner, "receive antenna that is connected")
+        _check_heard(self.tx, self.pilots, "transmit antenna that has pilots")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of the first release has no taps."""
@@ -331,6 +333,14 @@ class MIMOOperator(nn.Module):
     def extra_repr(self) -> str:
         taps = f", num_taps={self.num_taps}" if self.num_taps > 1 else ""
         return f"length={self.length}, grid={self.grid}{taps}"
+
+
+def _check_heard(array: Array, rows: Tensor | None, antenna: str) -> None:
+    """Each antenna has one of the `rows`."""
+    if array.calibration is not None and free_to_read(array.calibration):
+        works = array.calibration.any(-1)
+        if not (works if rows is None else works & (rows != 0).any(1)).any():
+            raise ValueError(f"the calibration is zero for every {antenna}, so nothing is received")
 
 
 def _default_grid(rx: Array, tx: Array, num_taps: int) -> Grid:
