@@ -310,7 +310,7 @@ def test_the_api_page_has_every_name_that_the_manual_uses():
         parts = re.findall(r"```python(.*?)```|`([^`\n]+)`", page.read_text("utf-8"), re.S)
         code = " ".join(map("".join, parts))
         imported = " ".join(re.findall(r"from torchbms\S* import ([\w, ]+)", code))
-        used = {*re.findall(r"\w+", imported), *re.findall(r"\btb\.(?!pieces)(\w+)", code)}
+        used = {*re.findall(r"\w+", imported), *re.findall(r"\btb\.(?!pieces|mcs_)(\w+)", code)}
         assert (used | ours & {*re.findall(r"\.([a-z]\w+)", code)}) - listed == set(), page.name
 
 

@@ -73,7 +73,16 @@ MEMBERS = {
     "PUSCHSchedule": ("frame", "encode", "slot_number"),
     "JointReceiver": ("forward",),
     "PUSCHReceiver": ("forward", "detect", "decode"),
-    "Uplink": ("frame", "array", "adc", "schedule", "transmitter", "draw", "observe"),
+    "Uplink": (
+        "frame",
+        "array",
+        "adc",
+        "schedule",
+        "transmitter",
+        "block_sizes",
+        "draw",
+        "observe",
+    ),
     "JointReceiverModule": ("prior",),
 }
 

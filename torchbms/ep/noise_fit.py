@@ -32,11 +32,17 @@ def variance_step(
     The squared scores match the curvatures once the variance is right. Their ratio is that factor
     without an ADC, and the less of it, the less the ADC shows.
     """
-    squares, curvature = as_real(terms.score).square() * variance, terms.curvature * variance
-    total = (curvature * weights).sum(dims) + 1
-    precision = ((squares - curvature).square() * weights).sum(dims).minimum(2 * total) / 4
+    squares, curvature = as_real(terms.score).square(), terms.curvature
+    shape = torch.broadcast_shapes(variance.shape, getattr(weights, "shape", ()))
+    alike = [dim for dim in dims if shape[dim] == 1]  # these are summed first, which is quicker
+
+    def summed(values: Tensor, factor: Tensor) -> Tensor:
+        return ((values.sum(alike, keepdim=True) if alike else values) * factor * weights).sum(dims)
+
+    total = summed(curvature, variance) + 1
+    precision = summed((squares - curvature).square(), variance**2).minimum(2 * total) / 4
     precision = precision + _LEAST_PRECISION
-    ratio = ((squares * weights).sum(dims) + 1) / total
+    ratio = (summed(squares, variance) + 1) / total
     return ratio.log() * total / (2 * precision), precision
 
 

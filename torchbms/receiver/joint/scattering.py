@@ -32,10 +32,11 @@ _CAUTION = 0.6  # from Fisher scoring at 0 to MacKay's update at 1
 _MARGIN = 2.0  # standard deviations of evidence that an angle or a delay needs to keep its power
 EXTRA_UNKNOWNS = 1.8  # the spectrum and the network fit noise too; measured on the LLRs' scale
 _MOST_OUTSIDE = 0.02  # of a user's power, for a slot to be fitted within windows of delays
-# The data ask for a delay outside by so many standard deviations, and by this factor more than for
-# any inside, which sparse pilots repeat outside.
+# The data ask for a delay outside by so many standard deviations. Sparse pilots repeat those inside
+# there, so they must also ask by this factor more than for any inside.
 _PEAK, _ALIAS = 8.0, 1.3
 _MOST_STEPS, _TOLERANCE = 8, 0.5  # of conjugate gradients; each round goes on from the last
+_SLACK = 2.0  # on that tolerance after the pilots, whose fit must serve the search for offsets
 # A term in time starts at this share of the one before, which must hold this much of the first.
 _NEW_TERM, _WORTH_A_TERM = 0.1, 0.02
 # A second term must stand out by so many deviations, and hold this share of the first. Above an
@@ -168,14 +169,13 @@ class Scattering:
         )
 
     def fitted(
-        self, known: Scatterers, data: SoftPilots, learn: bool = True, slack: float = 1.0
+        self, known: Scatterers, data: SoftPilots, learn: bool = True, on_pilots: bool = True
     ) -> Scatterers:
         """After a step of the spectrum, and steps towards the LMMSE estimate under it.
 
         Only a window of each user's delays moves, unless power lies outside or the data ask for it.
-        `slack` is a factor on the tolerance of those steps.
         """
-        pull = self._by_delay(data.pull)
+        pull, slack = self._by_delay(data.pull), 1 if on_pilots else _SLACK
         if (width := window_width(self.tones.size)) == self.tones.size:
             return self._fitted(known, data, pull, learn, slack)
 
@@ -199,7 +199,7 @@ class Scattering:
             wanted = power(pull[:, : fits.shape[1]].detach()).sum(2)
             inside, chance = window.of(wanted), (1 + _PEAK * pull.shape[2] ** -0.5) * wanted.mean(2)
             peak = window.put(torch.zeros_like(inside), wanted).amax(2)
-            fits = fits & (peak < chance.maximum(_ALIAS * inside.amax(2)))
+            fits = fits & (peak < chance.maximum(_ALIAS * on_pilots * inside.amax(2)))
         slots = known, data, pull, window
         return branch(fits.all(1), within, everywhere, slots, may_sync=self.may_sync)
 

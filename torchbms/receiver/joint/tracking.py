@@ -18,7 +18,6 @@ from torchbms.receiver.joint.whitening import Interferers, Whitener
 
 _MOST_TERMS = 4
 _PILOT_STEPS = 3
-_SLACK = 2.0  # a round's fit may be rougher than that of the pilots, from which offsets are sought
 _UNFITTED = 0.5  # about this share of a stream lies at delays that no user is expected to have
 
 
@@ -117,13 +116,13 @@ class Tracker:
         response = self.response(tracked._replace(scatterers=known))
         data = SoftPilots.of(response, samples, symbols, self.used, whitener, covariance)
         data = data.moved((known.terms - response.terms).flatten(3))
-        fitted = self.scattering.fitted(known, data, slack=_SLACK)
+        fitted = self.scattering.fitted(known, data, on_pilots=False)
         if learned:
             data = data.moved((fitted.terms - known.terms).flatten(3))
             correction = self._correction(fitted, data)
         # Uncertain symbols shorten the step, and with it the weight of each sample.
         certainty = (data.energy / data.bound())[:, : correction.shape[3]]
-        if self.most_terms > 1:
+        if self.most_terms > 1 and not learned:  # such a round is often the last
             given = fitted, data, symbols
             moves = update(self._moves, given, moves, skip=moves, may_sync=self.may_sync)
         return Tracked(fitted, correction, 2 * fitted.error * certainty, moves)
