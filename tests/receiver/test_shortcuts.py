@@ -37,12 +37,12 @@ def two_paths(delay=0.01, turn=0.0):
 @torch.no_grad()
 @pytest.mark.filterwarnings("ignore::torchbms.MisfitWarning")
 @pytest.mark.parametrize("other", [{"delay": 0.22}, {"delay": 0.4}, {"delay": -0.2}, {"turn": 0.1}])
-def test_a_far_or_moving_path_is_found_as_without_them(other, monkeypatch):
+def test_a_far_or_moving_path_is_found(other, monkeypatch):
     quick = response_error_db(two_paths(**other))
     for module in ("scattering", "learned_prior"):
         monkeypatch.setattr(f"torchbms.receiver.joint.{module}.window_width", lambda count: count)
     monkeypatch.setattr(Scattering, "shows_motion", lambda _, known, *rest: known.order > 0)
-    assert quick < min(response_error_db(two_paths(**other)) + 1, -12)
+    assert quick < min(response_error_db(two_paths(**other)) + 2.5, -20)  # without the path, -7
 
 
 def test_a_window_wraps_around_and_keeps_the_power_in_its_middle():

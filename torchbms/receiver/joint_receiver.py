@@ -26,7 +26,7 @@ from torchbms.receiver.joint.cavity import Cavities, rank_for
 from torchbms.receiver.joint.deciding import Deciders
 from torchbms.receiver.joint.group_tracking import Trackers
 from torchbms.receiver.joint.lanes import Lanes
-from torchbms.receiver.joint.learned_prior import NetworkPrior, Segment
+from torchbms.receiver.joint.learned_prior import Segment, WindowedPrior
 from torchbms.receiver.joint.passband import Passband
 from torchbms.receiver.joint.round_schedule import CERTAIN, Bits, Decoder, RoundSchedule
 from torchbms.receiver.joint.rounds import FIRST_LEARNED, Rounds
@@ -214,7 +214,7 @@ class JointReceiver(BatchedSolver):
         )
         own = self.weights
         priors = {
-            width: own if isinstance(own, Prior) else NetworkPrior(own, segment, width, may_sync)
+            width: own if isinstance(own, Prior) else WindowedPrior(own, segment, width, may_sync)
             for width, segment in zip(_widths(frame), segments, strict=True)
         }
         parts = [

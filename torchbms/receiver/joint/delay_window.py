@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchbms._tensors import untracked
 
+#: Of a user's power, for a window to serve.
+MOST_OUTSIDE = 0.02
 _SHARE, _LEAST_WIDTH = 3, 48
 
 

@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchbms._batching import branch
 from torchbms._tensors import power
 from torchbms.ep.messages import Denoised, Message
 from torchbms.neural.paths_and_rest import Explainer, Known, LayerOptions
@@ -18,7 +19,7 @@ from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.spreading import Identity, Spreading
 from torchbms.priors.prior import Prior
 from torchbms.pursuit.bands import fixed_widths
-from torchbms.receiver.joint.delay_window import Window, window_width
+from torchbms.receiver.joint.delay_window import MOST_OUTSIDE, Window, window_width
 from torchbms.solvers.sensing import Sensing
 
 _MOST_SUBCARRIERS = 288  # a wider band is cut into segments, so the cost grows linearly
@@ -46,16 +47,10 @@ class Segment(MIMOOperator):
 
 
 class NetworkPrior(Prior):
-    """The paths and the network of `NeuralBMS`, for one array and band.
+    """The paths and the network of `NeuralBMS`, for one array and band."""
 
-    It corrects only a window of the delays, whose own FFT stands for fewer subcarriers.
-    """
-
-    def __init__(self, weights: Weights, segment: Segment, num_tones: int, may_sync: bool) -> None:
+    def __init__(self, weights: Weights, segment: Segment, may_sync: bool) -> None:
         super().__init__()
-        self.width = window_width(num_tones)
-        if self.width < num_tones:
-            segment = Segment(segment.rx, self.width, segment.pilots, segment.widths)
         sensing, self.length = Sensing(segment, IdealADC(), may_sync, _FIT_STEPS), segment.length
         self.explain = Explainer(weights, sensing, LayerOptions(segment.widths, _MAX_PATHS, 0.1))
 
@@ -82,12 +77,43 @@ class NetworkPrior(Prior):
         return change * weight.minimum(most)[:, None, None]
 
     def _change(self, noisy: Message, estimate: Message) -> Tensor:
-        if (count := noisy.mean.shape[2]) == self.width:
-            return self.denoise(noisy, estimate).mean - estimate.mean
-        seen, known = (torch.fft.ifft(each.mean, norm="ortho") for each in (noisy, estimate))
-        window = Window.around(power(known).sum(1, keepdim=True), self.width)
-        seen, fewer = (torch.fft.fft(window.of(each), norm="ortho") for each in (seen, known))
-        expected = Message(fewer, estimate.variance * (count / self.width))
-        change = self.denoise(noisy._replace(mean=seen), expected).mean - fewer
-        change = window.put(torch.fft.ifft(change, norm="ortho"), torch.zeros_like(known))
-        return torch.fft.fft(change, norm="ortho")
+        return self.denoise(noisy, estimate).mean - estimate.mean
+
+
+class WindowedPrior(NetworkPrior):
+    """The same on a window of the delays, where that holds the response.
+
+    The FFT of a window stands for a band of fewer subcarriers.
+    """
+
+    def __init__(self, weights: Weights, segment: Segment, num_tones: int, may_sync: bool) -> None:
+        super().__init__(weights, segment, may_sync)
+        self.width, self.may_sync, self.narrow = window_width(num_tones), may_sync, None
+        if self.width < num_tones:
+            fewer = Segment(segment.rx, self.width, segment.pilots, segment.widths)
+            self.narrow = NetworkPrior(weights, fewer, may_sync)
+
+    def _change(self, noisy: Message, estimate: Message) -> Tensor:
+        whole, narrow, count = super()._change, self.narrow, noisy.mean.shape[2]
+        if narrow is None:
+            return whole(noisy, estimate)
+
+        def within(users: tuple[Message, Message, Window]) -> Tensor:
+            noisy, estimate, window = users
+            seen, known = (
+                torch.fft.fft(window.of(_by_delay(each)), norm="ortho")
+                for each in (noisy, estimate)
+            )
+            expected = Message(known, estimate.variance * (count / self.width))
+            change = torch.fft.ifft(
+                narrow._change(noisy._replace(mean=seen), expected), norm="ortho"
+            )
+            return torch.fft.fft(window.put(change, torch.zeros_like(noisy.mean)), norm="ortho")
+
+        window = Window.around(power(_by_delay(estimate)).sum(1, keepdim=True), self.width)
+        fits, users = window.outside[:, 0] < MOST_OUTSIDE, (noisy, estimate, window)
+        return branch(fits, within, lambda x: whole(*x[:2]), users, may_sync=self.may_sync)
+
+
+def _by_delay(response: Message) -> Tensor:
+    return torch.fft.ifft(response.mean, norm="ortho")

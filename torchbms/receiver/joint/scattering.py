@@ -18,7 +18,7 @@ from torchbms._batching import branch, iterate
 from torchbms._tensors import as_real, power, untracked
 from torchbms.physics.arrays import ULA
 from torchbms.physics.geometry import Array
-from torchbms.receiver.joint.delay_window import Window, window_width
+from torchbms.receiver.joint.delay_window import MOST_OUTSIDE, Window, window_width
 from torchbms.receiver.joint.soft_pilots import SoftPilots
 
 _ANGLE_CELLS, _DELAY_CELLS = 1.5, 1.25  # per antenna, and per subcarrier
@@ -31,7 +31,6 @@ _FACTORS = (0.1, 30.0)  # on the spectrum, in one step
 _CAUTION = 0.6  # from Fisher scoring at 0 to MacKay's update at 1
 _MARGIN = 2.0  # standard deviations of evidence that an angle or a delay needs to keep its power
 EXTRA_UNKNOWNS = 1.8  # the spectrum and the network fit noise too; measured on the LLRs' scale
-_MOST_OUTSIDE = 0.02  # of a user's power, for a slot to be fitted within windows of delays
 # The data ask for a delay outside by so many standard deviations. Sparse pilots repeat those inside
 # there, so they must also ask by this factor more than for any inside.
 _PEAK, _ALIAS = 8.0, 1.3
@@ -184,17 +183,14 @@ class Scattering:
             of_cells = own._replace(places=own.places[:, None, :, None])
             part = known._replace(cells=of_cells.of(known.cells), delays=own.of(known.delays))
             part = self._fitted(part, data, pull, learn, slack, of_cells)
-            cells, delays = (
-                of_cells.put(part.cells, known.cells),
-                own.put(part.delays, known.delays),
-            )
-            return part._replace(cells=cells, delays=delays)
+            cells = of_cells.put(part.cells, known.cells)
+            return part._replace(cells=cells, delays=own.put(part.delays, known.delays))
 
         def everywhere(slots: tuple[Scatterers, SoftPilots, Tensor, Window]) -> Scatterers:
             return self._fitted(*slots[:3], learn, slack)
 
         window = Window.around(known.delays, width)
-        fits = window.outside < _MOST_OUTSIDE
+        fits = window.outside < MOST_OUTSIDE
         if learn:
             wanted = power(pull[:, : fits.shape[1]].detach()).sum(2)
             inside, chance = window.of(wanted), (1 + _PEAK * pull.shape[2] ** -0.5) * wanted.mean(2)
@@ -288,9 +284,8 @@ class Scattering:
         by_delay = self.rx.array.synthesize(cells, self.rx.grid, -2)
         if window is not None:
             part = by_delay.unflatten(1, (-1, window.places.shape[2]))
-            by_delay = window.put(part, part.new_zeros(*part.shape[:-1], self.tones.size)).flatten(
-                1, 2
-            )
+            empty = part.new_zeros(*part.shape[:-1], self.tones.size)
+            by_delay = window.put(part, empty).flatten(1, 2)
         by_tone = self.tones.array.synthesize(by_delay, self.tones.grid, -1)
         return by_tone.permute(0, 3, 2, 1).contiguous()
 
