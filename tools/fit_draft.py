@@ -69,7 +69,7 @@ def loss(weights: Weights, batch: VariedBatch, phase: Phase) -> Tensor:
     for layer in range(luck.choice([1, 1, 2])):
         state = draft.step(layer, posterior, state)
     found = full.step(1, posterior, state).channel / posterior.amplitude[:, None, None]
-    signal = posterior.sensing.spreading.forward(channel * posterior.amplitude[:, None, None])
+    signal = posterior.sensing.measurement(channel * posterior.amplitude[:, None, None])
     ratio = mean_power(state.cavity.mean - signal) / (2 * state.cavity.variance)
     miscalibration = (ratio.log().square() + 1).sqrt().mean()
     handed_over = tb.nmse(found, channel).log().mean()

@@ -42,7 +42,7 @@ def test_a_far_or_moving_path_is_found(other, monkeypatch):
     for module in ("scattering", "learned_prior"):
         monkeypatch.setattr(f"torchbms.receiver.joint.{module}.window_width", lambda count: count)
     monkeypatch.setattr(Scattering, "shows_motion", lambda _, known, *rest: known.order > 0)
-    assert quick < min(response_error_db(two_paths(**other)) + 2.5, -20)  # without the path, -7
+    assert quick < min(response_error_db(two_paths(**other)) + 1.5, -20)  # without the path, -7
 
 
 def test_a_window_wraps_around_and_keeps_the_power_in_its_middle():

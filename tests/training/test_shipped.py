@@ -8,7 +8,7 @@ import safetensors.torch
 import torch
 
 import torchbms as tb
-from tests.support import ROOT
+from tests.support import ROOT, randn, rng
 from tools.shipped_parts import PARTS, observed, shipped_from, stale, stamp
 from torchbms.neural import evidence, layers
 from torchbms.solvers.shipped import inputs_of, shipped_path, shipped_tensors
@@ -115,3 +115,13 @@ def test_the_draft_resumes_exactly(tool, tmp_path, monkeypatch):
         draft.fit(tmp_path / "halves", False)
     torch.testing.assert_close(draft.fit(tmp_path / "halves", False), whole, atol=0, rtol=0)
     assert len(calls) == 3
+
+
+def test_the_drafts_loss_serves_a_combiner(tool):
+    draft = tool("fit_draft")
+    seed = next(seed for seed in range(1000) if draft.random_front_end(seed).beams)
+    operator = draft.random_front_end(seed).operator()
+    channel = tb.random_channels(operator, 2, generator=rng())
+    batch = draft.VariedBatch(channel, randn(2, *operator.sample_shape).cfloat(), 10.0, 10.0, seed)
+    phase = draft.PHASES[-1]._replace(sparse_share=0)
+    assert draft.loss(draft.Weights(None, draft.DRAFT), batch, phase).isfinite()
