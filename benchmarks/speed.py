@@ -1,6 +1,7 @@
 """Speed in the paper's setting at 10 dB, as ratios within one run."""
 
 import argparse
+import contextlib
 import os
 import subprocess
 import sys
@@ -139,13 +140,18 @@ def cores(options: argparse.Namespace, operator: tb.MIMOOperator) -> None:
         line = [sys.executable, "-m", "torchbms", *text.split()]
         subprocess.run(line, check=True, capture_output=True, env=os.environ | limits)
 
-    heading("`torchbms estimate`, with its start-up", "channels", "two cores over one")
-    with tempfile.TemporaryDirectory() as folder:
-        for method, count in (("neural", 2000), ("gridless", 12_000)):
-            command(f"simulate --out {folder}/c.npz --num-channels {count}")
-            text = f"estimate {folder}/c.npz --out {folder}/e.npz --method {method}"
-            times = best_times({str(n): partial(command, text, n) for n in (1, 2)}, 1)
-            row(method, f"{count:,}", f"{times['1'] / times['2']:.2f}×")
+    heading("Command, with its start-up", "seconds on one core", "two cores over one")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        command("simulate --out captures.npz --num-channels 4000 --snr-db 20")
+        command("simulate --out slots.npz --slots 160 --antenna-snr-db -5")
+        for name, text in (
+            ("estimate", "captures.npz --out {}.npz"),
+            ("decode", "slots.npz --out {}.npz"),
+            ("link", "--out {} --antenna-snr-db -6 -5 --max-blocks 160 --max-errors 160"),
+        ):
+            jobs = {str(n): partial(command, f"{name} {text.format(n)}", n) for n in (1, 2)}
+            one, two = best_times(jobs, 1).values()
+            row(f"`{name}`", f"{one:.0f}", f"{one / two:.2f}×")
 
 
 def training(options: argparse.Namespace, operator: tb.MIMOOperator) -> None:

@@ -27,7 +27,7 @@ _NEVER = 0.85  # the saturation from which no forecast stops a sample
 # A draft may give the final estimate only below this NMSE and this saturation. Above, it takes a
 # weak cluster for noise, and may misjudge the amplitude.
 _CLEAR, _SATURATED = 0.04, 0.7
-_CREEP = 60.0  # an amplitude whose last step adds this many times less than the error has settled
+_CREEP = 30.0  # an amplitude whose last step adds this many times less than the error has settled
 _STEADY = 0.74  # the least ratio of the signal's power to that of the layer before
 
 

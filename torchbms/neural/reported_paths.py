@@ -21,7 +21,7 @@ from torchbms.solvers.iterates import Rays
 from torchbms.solvers.posterior import Posterior
 
 _NEW_PATHS_PER_ROUND = 4  # a cautious guess
-_AMPLITUDE_MARGIN = 2.5  # the amplitude errs by more than its fit claims
+_AMPLITUDE_MARGIN = 2.2  # the amplitude errs by more than its fit claims
 _FEEDBACK, _MOST_SHARE = 7.0, 0.055  # measured on noise, on arrays of 8 to 32 antennas
 _LEAST_SHARE = 0.6  # of the paths' expected squared error; most errors lie below their mean
 
