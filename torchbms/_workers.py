@@ -56,7 +56,7 @@ def mapped(
     context = multiprocessing.get_context("fork")
     pool = ProcessPoolExecutor(workers, context, _start_worker, (function, *lifeline))
     try:
-        yield _in_order(pool, items, workers + 1)
+        yield _in_order(pool, items, 2 * workers)
     except BrokenExecutor:
         raise MemoryError(
             "a worker was killed, as for lack of memory; set OMP_NUM_THREADS=1"
