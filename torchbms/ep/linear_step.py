@@ -198,11 +198,9 @@ class CombinedStep(LinearStep):
         return Filtered(values, kept, (passed * self.spectrum).sum((1, 2)) / count)
 
 
-def linear_step(
-    operator: MIMOOperator, may_sync: bool, measurement: Spreading | Combining | None = None
-) -> LinearStep:
-    """The exact one for its current pilots and combiner, or for their `measurement`."""
-    if isinstance(measurement := measurement or operator.measurement(), Combining):
+def linear_step(operator: MIMOOperator, may_sync: bool) -> LinearStep:
+    """The exact one for its current pilots and combiner."""
+    if isinstance(measurement := operator.measurement(), Combining):
         return CombinedStep(measurement, operator)
     return PilotStep(measurement, may_sync)
 
