@@ -64,8 +64,8 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
 
 def choose(mask: Tensor, chosen: Batch, otherwise: Batch) -> Batch:
     """`chosen` for the samples where `mask` `[B]` is set, `otherwise` for the rest."""
-    if free_to_read(mask) and mask.all():
-        return chosen
+    if free_to_read(mask) and (count := int(mask.sum())) in (0, len(mask)):
+        return chosen if count else otherwise
 
     def either(a: Tensor, b: Tensor) -> Tensor:
         return a if a is b else torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 Module = TypeVar("Module", bound=nn.Module)
 
 _PLAIN = (int, float, str, tuple, type(None))
+_IN_NUMPY = (torch.float32, torch.float64, torch.int64, torch.bool)
 
 
 def as_tensor(values: Any) -> Tensor:
@@ -101,18 +102,19 @@ def fingerprint(module: nn.Module) -> bytes:
     """A digest of the classes, plain attributes and tensors of a module and of its parts."""
     digest = hashlib.sha256()
     for part in module.modules():
-        plain = [
-            item for item in vars(part).items() if isinstance(item[1], _PLAIN) and item[0][0] != "_"
-        ]
+        own = vars(part)
+        plain = [item for item in own.items() if item[0][0] != "_" and isinstance(item[1], _PLAIN)]
         digest.update(f"{type(part).__qualname__}{plain}".encode())
-        loose = (value for value in vars(part).values() if isinstance(value, Tensor))
-        for tensor in (*part.parameters(recurse=False), *part.buffers(recurse=False), *loose):
-            digest.update(raw_bytes(tensor))
+        for value in (*part._parameters.values(), *part._buffers.values(), *own.values()):
+            if issubclass(type(value), Tensor):  # `isinstance` is several times slower here
+                digest.update(raw_bytes(value))
     return digest.digest()
 
 
 def raw_bytes(tensor: Tensor) -> bytes:
     """Its values, of any dtype and on any device."""
+    if tensor.dtype in _IN_NUMPY and tensor.layout == torch.strided:
+        return tensor.numpy(force=True).tobytes()
     values = tensor.detach().to_dense().cpu().resolve_conj().resolve_neg().contiguous()
     return values.flatten().view(torch.uint8).numpy().tobytes()
 

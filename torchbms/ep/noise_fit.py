@@ -33,16 +33,16 @@ def variance_step(
     without an ADC, and the less of it, the less the ADC shows.
     """
     squares, curvature = as_real(terms.score).square(), terms.curvature
-    shape = torch.broadcast_shapes(variance.shape, getattr(weights, "shape", ()))
-    alike = [dim for dim in dims if shape[dim] == 1]  # these are summed first, which is quicker
+    weighted = variance * weights
+    alike = [dim for dim in dims if weighted.shape[dim] == 1]  # summed first, which is quicker
 
     def summed(values: Tensor, factor: Tensor) -> Tensor:
-        return ((values.sum(alike, keepdim=True) if alike else values) * factor * weights).sum(dims)
+        return ((values.sum(alike, keepdim=True) if alike else values) * factor).sum(dims)
 
-    total = summed(curvature, variance) + 1
-    precision = summed((squares - curvature).square(), variance**2).minimum(2 * total) / 4
+    total = summed(curvature, weighted) + 1
+    precision = summed((squares - curvature).square(), variance * weighted).minimum(2 * total) / 4
     precision = precision + _LEAST_PRECISION
-    ratio = (summed(squares, variance) + 1) / total
+    ratio = (summed(squares, weighted) + 1) / total
     return ratio.log() * total / (2 * precision), precision
 
 

@@ -10,13 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbms._batching import update
 from torchbms._linalg import hermitian, inverse
 from torchbms._tensors import as_complex, as_real
 from torchbms.ep.adc_step import Observed
 from torchbms.ep.messages import Message
 from torchbms.ep.noise_fit import fitted_noise
+from torchbms.physics.probit import Likelihood
 
 _KAPPA = 0.7
+_SLIGHT_CHANGE = 0.08  # of the log of the noise, RMS over the chains
 _FIRST_STEPS, _LATER_STEPS = 5, 2  # from no sites, and from those of the last round
 _LEAST_KEPT, _LEAST_GAIN = 1e-4, 1e-3
 _TRUST, _MOST_WIDENING = 4.0, 1e3  # the cavity's own covariance counts as so many observations
@@ -82,22 +85,31 @@ class Gleaned(NamedTuple):
     sites: Sites | None
 
 
-def refitted(
-    observed: Observed, cavity: Message, noise: Tensor, hold: bool
-) -> tuple[Message, Tensor]:
-    """A white cavity and the noise after one `fitted_noise`, which scales both alike."""
-    white, total = cavity.variance, _per_reading(noise[:, None] + cavity.variance)
-    fitted = fitted_noise(observed.likelihood(cavity.mean, total.sqrt()), total, noise, white, hold)
-    return cavity._replace(variance=white * (fitted / noise)[:, None]), fitted
-
-
 def white_step(observed: Observed, cavity: Message, noise: Tensor) -> Gleaned:
     """For a cavity `[B, S, M, F]` with a white variance `[B, S, M]`."""
+    total = _per_reading(noise[:, None] + cavity.variance)
+    return _gleaned(observed.likelihood(cavity.mean, total.sqrt()), cavity, noise)
+
+
+def refitted_step(
+    observed: Observed, cavity: Message, noise: Tensor, hold: bool, may_sync: bool
+) -> Gleaned:
+    """The same after one `fitted_noise`, which scales the noise and the cavity's variance alike.
+
+    A slight change only counts from the next step on, which saves a pass over the samples.
+    """
+    white, total = cavity.variance, _per_reading(noise[:, None] + cavity.variance)
+    terms = observed.likelihood(cavity.mean, total.sqrt())
+    fitted = fitted_noise(terms, total, noise, white, hold)
+    is_slight = (fitted / noise).log().square().mean(1) < _SLIGHT_CHANGE**2
+    anew = observed, cavity._replace(variance=white * (fitted / noise)[:, None]), fitted
+    found = _gleaned(terms, cavity, fitted)
+    return update(lambda x, _: white_step(*x), anew, found, skip=is_slight, may_sync=may_sync)
+
+
+def _gleaned(terms: Likelihood, cavity: Message, noise: Tensor) -> Gleaned:
     white, none = cavity.variance, Subspace.none(cavity.mean)
-    value, score, curvature = observed.likelihood(
-        cavity.mean, _per_reading(noise[:, None] + white).sqrt()
-    )
-    curvature = curvature.mean((3, 4))
+    value, score, curvature = terms._replace(curvature=terms.curvature.mean((3, 4)))
     kept = 1 - curvature * white
     return Gleaned(score, curvature, kept, white, none, noise, none.covariance, value, None)
 

@@ -223,7 +223,7 @@ class JointReceiver(BatchedSolver):
         ]
         tracker = Trackers(symbols, parts)
         passband = Passband.of(symbols.lanes, self.passband, self.adc)
-        sampler = Sampler(symbols, self.adc, size, passband)
+        sampler = Sampler(symbols, self.adc, size, passband, may_sync)
         reject = self.reject_interference and not self.fixed_depth and size > 1
 
         def schedule(rank: int) -> RoundSchedule:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchbms._tensors import power
+from torchbms._tensors import energy, power
 from torchbms.ep.messages import along
 from torchbms.physics.adc import ROOT2
 from torchbms.receiver.joint.lanes import Lanes
@@ -69,7 +69,8 @@ class Detection:
 def detection(rounds: Rounds, given: Given, state: RoundState, llrs: Tensor) -> Detection:
     """From the last state, in the caller's units."""
     lanes, noise = rounds.lanes, state.sampled.noise
-    responses = lanes.split(rounds.response(given, state.tracked).table().values)
+    whole = rounds.response(given, state.tracked).by_antenna()
+    responses = [whole[:, :, place.lanes, :, place.band] for place in lanes.places]
     groups = [*zip(rounds.symbols.parts, state.decided, strict=True)]
     factors = [part.carriers.factors(own.phases) for part, own in groups]
     offsets = lanes.by_user([part.carriers.offsets(own.phases) for part, own in groups])
@@ -81,21 +82,23 @@ def detection(rounds: Rounds, given: Given, state: RoundState, llrs: Tensor) -> 
     if rounds.sampler.adc.blind_to_power and state.tracked is not None:
         scale = unit = noise.mean(1).rsqrt()
         if given.amplitude is not None:
-            levels = lanes.by_user([power(own).mean((1, 2, 3)) / 2 for own in responses])
-            stated = given.amplitude * (levels.mean(1) + 1e-30).rsqrt()
+            levels = lanes.by_user(
+                [energy(own).mean(1) / own[0, 0, 0].numel() for own in responses]
+            )
+            stated = given.amplitude * (levels.mean(1) / 2 + 1e-30).rsqrt()
             scale = unit * (stated / unit) ** (
                 1 / (1 + (_SIZE_HIDDEN / state.sampled.hidden()) ** 2)
             )
     scale = scale / (ROOT2 * (1 if given.amplitude is None else given.amplitude))
     pairs = zip(responses, factors, strict=True)
-    responses = tuple(own * (factor * along(scale, factor))[:, :, :, None] for own, factor in pairs)
+    responses = [own * (factor * along(scale, factor)).mT[..., None] for own, factor in pairs]
     symbols = [
         own.seen.mean.permute(0, 3, 2, 1).flatten(2).index_select(2, part.frame.data_places)
         for part, own in groups
     ]
     return Detection(
         llrs=llrs,
-        response=_on_the_carrier(lanes, [own.permute(0, 3, 4, 2, 1) for own in responses]),
+        response=_on_the_carrier(lanes, responses),
         sinr_db=10 * (rounds.symbols.capacity(state.decided).expm1() + 1e-10).log10(),
         carrier_offset=offsets,
         rounds=state.iterations,

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbms._linalg import hermitian, inverse
-from torchbms._tensors import power, probes
+from torchbms._tensors import as_real, power, probes
 from torchbms.ep.messages import Message, along
 from torchbms.ep.subspace_step import Subspace
 from torchbms.physics.frame import Frame
@@ -227,5 +227,5 @@ def _summed(left: Tensor, right: Tensor) -> Tensor:
 def _quiet(residual: Tensor, score: Tensor, guard: Tensor, beside: Tensor) -> Tensor:
     """The share of each bin of the guard bands that is noise, `[B, 1, 1, F - K]`."""
     level = (guard.conj() * beside).real.mean((1, 2), True) / 2
-    usual = ((residual.conj() * score).real.mean((1, 2, 3), True) / 2).clamp(min=1)
+    usual = along((as_real(residual) * as_real(score)).mean((1, 2, 3, 4)), level).clamp(min=1)
     return torch.where(level > _BUSY * usual, usual / level.maximum(usual), 1)

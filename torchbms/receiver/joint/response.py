@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbms._tensors import power
+from torchbms._tensors import as_real, power
 
 _MOST_COLUMNS = 256
 #: Acts on the antennas of `[B, ..., M, N]`.
@@ -46,6 +46,10 @@ class Table(NamedTuple):
     def chain_power(self) -> Tensor:
         return power(self.values).sum((1, 2, 4))
 
+    def by_antenna(self) -> Tensor:
+        """In the layout that users get, `[B, M, U, S, K]`."""
+        return self.values.permute(0, 3, 4, 2, 1)
+
 
 class Expansion(NamedTuple):
     """A response `Σ_j terms[B, K, M, j, U] basis[S, j]` that is smooth in time."""
@@ -81,7 +85,10 @@ class Expansion(NamedTuple):
         return self.terms.permute(0, 2, 4, 1, 3).flatten(3)
 
     def chain_power(self) -> Tensor:
-        return power(self.terms).sum((1, 3, 4))
+        return as_real(self.terms).square().sum(1).sum((2, 3, 4))
+
+    def by_antenna(self) -> Tensor:
+        return self.basis.to(self.terms.dtype) @ self.terms.permute(0, 2, 4, 3, 1)
 
 
 #: In the units of the signal.

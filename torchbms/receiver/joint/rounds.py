@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbms._tensors import untracked
+from torchbms._tensors import free_to_read, untracked
 from torchbms.ep.amplitude import Gain
 from torchbms.ep.driver import Iterate, Propagation, Proposal
 from torchbms.ep.messages import Message
@@ -25,7 +25,9 @@ _FIRST_MOTION, FIRST_LEARNED, LEARNED_EVERY = 2, 3, 3
 # Signs hide the size of the signal, which is one of its directions. That matters once the ADC
 # raises the noise by this factor per direction.
 _HIDDEN_PER_DIRECTION = 2.0
-_OWED_TO_NETWORK = 2.5  # a round with the network gains about so many times more than the next
+# A round with the network gains about so many times more than the next. With more users, more of
+# their summed change is chance.
+_OWED_TO_NETWORK = 2.5
 _USUAL_MISFIT = 2.0
 _MOST_TRUSTED = 12.0  # a factor by which the ADC raises the noise
 _SATURATED_TOLERANCE = 0.25  # of the usual one; the SINR then settles before the response does
@@ -136,11 +138,16 @@ class Rounds(Propagation[Given, RoundState]):
     def stop(self, number: int, before: RoundState, state: RoundState) -> tuple[RoundState, Tensor]:
         # Behind a filter, most of a round's gain is the ADC's, and goes on.
         if _is_learned(number) and state.tracked is not None and self.sampler.passband is None:
-            state = replace(state, converged=state.change < _OWED_TO_NETWORK * self.tolerance)
+            # The SINR overshoots and comes back, so one round may change it little by chance.
+            change = state.change.maximum(before.change / 2)
+            slack = _OWED_TO_NETWORK * self.frame.num_users**0.5
+            state = replace(state, converged=change < slack * self.tolerance)
         return state, state.converged & (number >= FIRST_LEARNED)
 
     def result(self, state: RoundState) -> RoundState:
-        """Slots that stop in different rounds must have one shape."""
+        """Slots that stop in different rounds must have one shape. A lone one keeps its own."""
+        if len(state.change) == 1 and free_to_read(state.change):
+            return state
         tracked = state.tracked and self.tracker.resized(state.tracked)
         return replace(state, tracked=tracked)
 

@@ -10,7 +10,14 @@ from torchbms._tensors import power
 from torchbms.ep.adc_step import InUnits, Observed, Readings
 from torchbms.ep.messages import Message, along
 from torchbms.ep.noise_fit import input_variance
-from torchbms.ep.subspace_step import Gleaned, Sites, Subspace, refitted, subspace_step, white_step
+from torchbms.ep.subspace_step import (
+    Gleaned,
+    Sites,
+    Subspace,
+    refitted_step,
+    subspace_step,
+    white_step,
+)
 from torchbms.physics.adc import ADC, ROOT2
 from torchbms.receiver.joint.deciding import Deciders
 from torchbms.receiver.joint.passband import Filtered, Passband
@@ -90,9 +97,14 @@ class Sampler:
     """For one frame, and the ADC of so many chains."""
 
     def __init__(
-        self, symbols: Deciders, adc: ADC, num_chains: int, passband: Passband | None
+        self,
+        symbols: Deciders,
+        adc: ADC,
+        num_chains: int,
+        passband: Passband | None,
+        may_sync: bool,
     ) -> None:
-        self.passband = passband
+        self.passband, self.may_sync = passband, may_sync
         self.frame, self.adc, self.load = symbols.frame, adc, symbols.load
         self.lanes = symbols.lanes
         self.num_chains, self.mean_load = num_chains, self.load.sum(1).mean()
@@ -153,7 +165,7 @@ class Sampler:
         else:
             # Signs have no unit. Near the noise, their fit is what shrinks an overfitted response.
             hold = not self.adc.blind_to_power and last.filtered is None
-            found = white_step(given.windows, *refitted(given.windows, cavity, last.white, hold))
+            found = refitted_step(given.windows, cavity, last.white, hold, self.may_sync)
         return self._pseudo_samples(given, cavity, found, last.filtered and last.filtered.noise)
 
     def carrier(self, offset: Tensor) -> Tensor:

@@ -5,15 +5,15 @@ from itertools import repeat
 import torch
 from torch import Tensor
 
-from torchbms._tensors import power, untracked
+from torchbms._tensors import as_real, untracked
 from torchbms.priors.constellation import Constellation, Decided, excess
 from torchbms.receiver.joint.deciding import Deciders
 from torchbms.receiver.joint.rounds import RoundState
 from torchbms.receiver.joint.tracking import Tracked
 
 # Limits that about one clean slot in 300 passes: on the squared misses of the data and the pilots,
-# and of the worst OFDM symbol, and on the share of a response outside its best quarter of delays.
-_MOST_MISS, _MOST_IN_ONE_SYMBOL, _MOST_SPREAD = 1.5, 2.6, 0.1
+# and of the worst OFDM symbol, and on the share of a response outside its best half of the delays.
+_MOST_MISS, _MOST_IN_ONE_SYMBOL, _MOST_SPREAD = 1.5, 2.6, 0.067
 _MARGIN = 3.0  # standard deviations
 _SATURATION = 100.0  # where an ADC raises the noise by this factor, misses may be twice as large
 _LEAST_TONES, _LEAST_CAPACITY = 12, 0.2
@@ -49,6 +49,7 @@ def _tests(
 def _spread(response: Tensor) -> Tensor:
     """Of `[B, K, M, U]`. Wrong pilots turn each subcarrier at random, and QAM may not show it."""
     tones = response.shape[1]
-    profile = power(torch.fft.ifft(response, 2 * tones, 1)).sum(2)
-    runs = torch.cat([profile, profile], 1).unfold(1, tones // 2, 1).sum(3)
-    return 1 - runs.amax(1) / (profile.sum(1) + 1e-30)
+    by_delay = torch.fft.ifft(response.permute(0, 2, 3, 1), 2 * tones)
+    profile = as_real(by_delay).square().sum(1).sum(3)
+    runs = torch.cat([profile, profile], 2).unfold(2, tones, 1).sum(3)
+    return 1 - runs.amax(2) / (profile.sum(2) + 1e-30)

@@ -109,7 +109,10 @@ class Whitener(NamedTuple):
 
     def scaled(self, values: Tensor) -> Tensor:
         """Each chain times its scale."""
-        return values * _fitting(self.scale[..., None], values)
+        scale = self.scale[..., None].to(values.dtype)
+        if values.stride(-1) == 1:  # broadcasting along a short last axis would be slow
+            scale = scale.expand(-1, -1, values.shape[-1]).contiguous()
+        return values * _fitting(scale, values)
 
     def apply(self, values: Tensor) -> Tensor:
         """W times `[B, S, M, N]`."""
