@@ -9,6 +9,9 @@ from torch.nn.functional import normalize
 import torchbms as tb
 from tests.support import randn, rng
 from torchbms._linalg import entry_major, many_inverses
+from torchbms.ep.adc_step import Readings, Silent
+from torchbms.ep.messages import Message
+from torchbms.ep.subspace_step import refitted_step, white_step
 from torchbms.priors.interference import Streams
 from torchbms.receiver import JointReceiver, Uplink
 from torchbms.receiver.joint.delay_window import Window
@@ -35,14 +38,36 @@ def two_paths(delay=0.01, turn=0.0):
 
 
 @torch.no_grad()
-@pytest.mark.filterwarnings("ignore::torchbms.MisfitWarning")
+@pytest.mark.filterwarnings("error::torchbms.MisfitWarning")
 @pytest.mark.parametrize("other", [{"delay": 0.22}, {"delay": 0.4}, {"delay": -0.2}, {"turn": 0.1}])
-def test_a_far_or_moving_path_is_found(other, monkeypatch):
+def test_a_far_or_moving_path_is_found_and_fits(other, monkeypatch):
     quick = response_error_db(two_paths(**other))
     for module in ("scattering", "learned_prior"):
         monkeypatch.setattr(f"torchbms.receiver.joint.{module}.window_width", lambda count: count)
     monkeypatch.setattr(Scattering, "shows_motion", lambda _, known, *rest: known.order > 0)
     assert quick < min(response_error_db(two_paths(**other)) + 1.5, -20)  # without the path, -7
+
+
+def test_the_shortcut_for_a_signal_of_zero_is_exact():
+    adc, noise = tb.OneBitADC(), torch.rand(2, 3, 1, 1, generator=rng()).double() + 0.5
+    signs = adc(randn(2, 3, 5))
+    quick, plain = (
+        x(adc, adc.read(signs)).likelihood(0 * signs, noise) for x in (Silent, Readings)
+    )
+    torch.testing.assert_close(quick, plain)
+
+
+@pytest.mark.parametrize("may_sync", [True, False])
+def test_only_a_slight_change_of_the_noise_waits_for_the_next_step(may_sync):
+    mean, noise = randn(2, 4, 8, 256, seed=1), torch.ones(2, 8).double()
+    true = torch.tensor([1.04, 2.0]).view(2, 1, 1, 1)
+    adc = tb.IdealADC()
+    readings = Readings(adc, adc.read(mean / 2**0.5 + true.sqrt() * randn(2, 4, 8, 256, seed=2)))
+    cavity = Message(mean, torch.zeros(2, 4, 8).double())
+    found = refitted_step(readings, cavity, noise, False, may_sync)
+    torch.testing.assert_close(found.noise.mean(1), true.flatten().double(), rtol=0.05, atol=0)
+    counted = torch.stack([noise[0], found.noise[1]])
+    torch.testing.assert_close(found.score, white_step(readings, cavity, counted).score)
 
 
 def test_a_window_wraps_around_and_keeps_the_power_in_its_middle():

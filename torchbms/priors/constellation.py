@@ -175,8 +175,9 @@ class Constellation:
             as_real(seen.mean.contiguous()).split(self.num_parts, -1), self.levels, strict=True
         )
         distances = reduce(torch.add, ((values - level).square() for values, level in pairs))
-        # Broadcasting along so short an axis would be slow.
-        logits = distances * torch.stack([-0.5 / seen.variance.contiguous()] * self.num_parts, -1)
+        # Broadcasting or stacking along so short an axis would be slow.
+        weight = -0.5 / seen.variance.contiguous()
+        logits = distances * as_real(torch.complex(weight, weight))[..., : self.num_parts]
         return logits if log_prior is None else logits + log_prior.transpose(0, 1)
 
     def _moments(self, seen: Message, log_prior: Tensor | None) -> tuple[Tensor, Tensor]:

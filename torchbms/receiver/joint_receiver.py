@@ -248,6 +248,8 @@ class JointReceiver(BatchedSolver):
         times: int = 0,
     ) -> Detection:
         signs = signs.to(white.rounds.symbols.parts[0].pilots.dtype)
+        if len(signs) == 1 and free_to_read(signs):
+            white, in_subspace = (each._replace(is_alone=True) for each in (white, in_subspace))
         given = white.rounds.sampler.given(signs, amplitude, channel, offset)
         finished = partial(self._finished, decoder=decoder, times=times)
 

@@ -64,12 +64,16 @@ class Run(NamedTuple):
 
 
 class RoundSchedule(NamedTuple):
-    """The runs of one call. Saturated slots stop early where `may_leave` is set."""
+    """The runs of one call. Saturated slots stop early where `may_leave` is set.
+
+    A slot that `is_alone` on a CPU need not be padded to the shape of others.
+    """
 
     rounds: Rounds
     reject: bool
     may_sync: bool
     may_leave: bool = False
+    is_alone: bool = False
 
     def detect(self, given: Given, prior: Tensor | None) -> tuple[Bits, Tensor]:
         """Run until each slot converges, and say which are saturated. `prior` are prior LLRs."""
@@ -144,7 +148,7 @@ class RoundSchedule(NamedTuple):
             score = state.sampled.likelihood.detach().nan_to_num(-torch.inf)
             slack = wavering * (run.score - run.blank).clamp(min=0)
             declined = is_earned((run.score - score - slack)[:, None])
-            best = choose(~declined, rounds.result(run.latest), run.best)
+            best = choose(~declined, self._result(run.latest), run.best)
             saturated = _exceeds(state, fixed[1])
             run = Run(state, best, run.blank, score.maximum(run.score), declined, saturated)
             return run, done | saturated
@@ -153,10 +157,10 @@ class RoundSchedule(NamedTuple):
             lost = run.declined | ~run.latest.change.isfinite()
             judged = run.best.sampled._replace(likelihood=run.score.maximum(run.blank))
             best = replace(run.best, iterations=run.latest.iterations, sampled=judged)
-            return choose(~lost, rounds.result(run.latest), best), run.saturated
+            return choose(~lost, self._result(run.latest), best), run.saturated
 
         saturated, blank = _exceeds(state, most_hidden), state.sampled.likelihood.detach()
-        run = Run(state, rounds.result(state), blank, torch.full_like(blank, -1e30), no, saturated)
+        run = Run(state, self._result(state), blank, torch.full_like(blank, -1e30), no, saturated)
         steps, fixed = (partial(step, number) for number in rounds.numbers), (given, most_hidden)
         return run_steps(steps, fixed, run, result, may_sync=self.may_sync, done=saturated)
 
@@ -177,7 +181,10 @@ class RoundSchedule(NamedTuple):
         state = self.rounds.detected(given, state, damped=False)
         for number in (FIRST_LEARNED + LEARNED_EVERY - 1, FIRST_LEARNED + LEARNED_EVERY):
             state = self.rounds.step(number, given, state)
-        return bits._replace(state=self.rounds.result(state))
+        return bits._replace(state=self._result(state))
+
+    def _result(self, state: RoundState) -> RoundState:
+        return state if self.is_alone else self.rounds.result(state)
 
     def _log_prior(self, llrs: Tensor) -> PerGroup:
         return self.rounds.symbols.log_prior(_limited(llrs))

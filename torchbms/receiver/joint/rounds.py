@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbms._tensors import free_to_read, untracked
+from torchbms._tensors import untracked
 from torchbms.ep.amplitude import Gain
 from torchbms.ep.driver import Iterate, Propagation, Proposal
 from torchbms.ep.messages import Message
@@ -145,9 +145,7 @@ class Rounds(Propagation[Given, RoundState]):
         return state, state.converged & (number >= FIRST_LEARNED)
 
     def result(self, state: RoundState) -> RoundState:
-        """Slots that stop in different rounds must have one shape. A lone one keeps its own."""
-        if len(state.change) == 1 and free_to_read(state.change):
-            return state
+        """Slots that stop in different rounds must have one shape."""
         tracked = state.tracked and self.tracker.resized(state.tracked)
         return replace(state, tracked=tracked)
 

@@ -149,7 +149,7 @@ class Tracker:
         rows, pilots = self.frame.pilot_rows, self.symbols.unknown(phases).mean
         data = SoftPilots.of(
             Expansion(known.terms, self.basis[rows, :1]),
-            samples.index_select(1, rows),
+            samples.movedim(3, 1).index_select(2, rows).movedim(1, 3),  # K stays first in memory
             pilots.index_select(2, rows),
             self.pilot_places[rows],
             whitener.rows(rows),
