@@ -106,9 +106,7 @@ class Candidates:
         with untracked():
             left = self.tests(cavity, terms, prior)
 
-        rays = state.rays
-        sharp = operator.superposed(rays.gains * state.shrinkage, rays.directions)
-        diffuse = energy(state.channel - sharp) / size
+        diffuse = energy(state.channel - state.sharp(operator)) / size
         per_path = expected / (posterior.amplitude**2 * (self.expected_paths or USUAL_PATHS))
         white = self.white(posterior, snr)
         wanted = _may_be_sparse(state, diffuse) if self.thorough else None
@@ -139,7 +137,7 @@ class Candidates:
             "gain_variance": (state.gain_variance + 1e-6).log() / 4 + 1.5,
             "diffuse_share": (diffuse + 1e-5).log() / 4 + 1,
             "num_paths": state.shrinkage.sum(1).log1p() - 1,
-            "strongest_path": torch.tanh(power(rays.gains * state.shrinkage).amax(1) / size),
+            "strongest_path": torch.tanh(power(state.kept_rays().gains).amax(1) / size),
             "evidence": state.nats.amax(1).clamp(min=0).log1p() / 3 - 1,
             "converged": state.converged,
             "nats_per_sign": (terms.value / total).clamp(min=-4) * blind * 3,

@@ -18,6 +18,7 @@ from torchbms.neural.exact_step import through_the_adc
 from torchbms.neural.network import DRAFT, NUM_CONTEXT
 from torchbms.neural.paths_and_rest import Explainer, Known, LayerOptions
 from torchbms.neural.weights import Weights
+from torchbms.physics.operator import MIMOOperator
 from torchbms.solvers.iterates import Rays
 from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.sensing import Sensing
@@ -73,6 +74,14 @@ class LayerState(Iterate):
             channel=self.channel * factor[:, None, None],
             error=self.error * factor**2,
         )
+
+    def kept_rays(self) -> Rays:
+        """The paths as far as they are part of the estimate."""
+        return self.rays.scaled(self.shrinkage)
+
+    def sharp(self, operator: MIMOOperator) -> Tensor:
+        """Their channel."""
+        return operator.superposed(self.kept_rays().gains, self.rays.directions)
 
     def amplitude_variance(self) -> Tensor:
         """The part of `gain_variance` that comes from not knowing the diffuse power, `[B]`."""

@@ -83,7 +83,7 @@ class Rejection(Propagation[Posterior, JointState]):
         of the timing or the carrier looks like streams too, but from the channel's own directions.
         """
         state, streams, operator = joint.layers, joint.streams, posterior.sensing.operator
-        paths = operator.superposed(state.rays.gains * state.shrinkage, state.rays.directions)
+        paths = state.sharp(operator)
         heard, sharp = (combined(x, posterior.sensing.combiner) for x in (state.channel, paths))
         size, diffuse = energy(heard) + 1e-20, energy(heard - sharp)
         along = power(streams.signatures.mH @ heard).sum(2) * (streams.powers > 0)

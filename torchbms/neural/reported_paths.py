@@ -52,9 +52,9 @@ class SharpPaths:
     def __call__(self, posterior: Posterior, state: LayerState, terms: Likelihood) -> Found:
         """For the layers' last state, and the `terms` of its likelihood."""
         operator, may_sync = posterior.sensing.operator, posterior.sensing.may_sync
-        rays = state.rays._replace(gains=state.rays.gains * state.shrinkage)
+        rays = state.kept_rays()
         with untracked():
-            diffuse = state.channel - operator.superposed(rays.gains, rays.directions)
+            diffuse = state.channel - state.sharp(operator)
             around = self.frame.local_power(diffuse)
             around = (around - along(around.flatten(1).mean(1), around)).clamp(min=0)
         stands_out = state.nats > self._price(posterior) * self._masking(around, state, rays)

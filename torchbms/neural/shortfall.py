@@ -38,9 +38,8 @@ class Diffuse(NamedTuple):
     @staticmethod
     def of(posterior: Posterior, state: LayerState, space: RowSpace) -> "Diffuse":
         """From how much of the score lies in the row space of the pilots; each `[B]`."""
-        sensing, (mean, variance), rays = posterior.sensing, state.cavity, state.rays
-        paths = sensing.operator.superposed(rays.gains * state.shrinkage, rays.directions)
-        sharp = sensing.measurement(paths)
+        sensing, (mean, variance) = posterior.sensing, state.cavity
+        sharp = sensing.measurement(state.sharp(sensing.operator))
         rest = variance + mean_power(mean - sharp) / 2
         _, score, curvature = cavity_likelihood(posterior, Message(sharp, rest))
         inside = 1 - space.spare

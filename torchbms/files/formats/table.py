@@ -22,6 +22,7 @@ _COUNTER = r"(_?(id|index|idx|no|number))?"
 _LINK = re.compile(
     "(link|channel|user|ue|bs|rx|tx|snapshot|reali[sz]ation|sample|drop|scene|step)" + _COUNTER
 )
+# These name a link only if their column holds labels, and not, say, coordinates.
 _LOOSE_LINK = re.compile(
     "((link|channel|user|ue|bs|rx|tx|receiver|transmitter|terminal|station|position|location|point"
     "|snapshot|reali[sz]ation|drop|scene|trial|run|frame)_?)+(id|index|idx|no|nr|num|number|name)?"
