@@ -110,6 +110,8 @@ def _descend(
 def fitted(cases: Cases, steps: int) -> dict[str, Tensor]:
     """The weights of all three networks."""
     torch.manual_seed(0)
+    # A sample whose layers diverge gives no channel, whatever the judge says.
+    cases = take(cases, cases.evidence.gram.sum((1, 2)).isfinite().nonzero()[:, 0])
     held_out = cases.seed % _HELD_OUT == 1
     training, test = (take(cases, rows.nonzero()[:, 0]) for rows in (~held_out, held_out))
     parts = {name: _start(name) for name in SIZES}

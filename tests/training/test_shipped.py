@@ -19,11 +19,7 @@ def test_the_networks_get_the_inputs_that_their_files_name(name):
     assert "inputs" not in stale(name)
 
 
-STALE = ("neural", "draft", "progress", "judge")
-OLDER = pytest.mark.xfail(strict=True, reason="fitted on older layers; ./run retrain --only NAME")
-
-
-@pytest.mark.parametrize("name", [pytest.param(x, marks=[OLDER] * (x in STALE)) for x in PARTS])
+@pytest.mark.parametrize("name", PARTS)
 def test_no_weights_are_stale(name):
     assert stale(name) == {}
 
