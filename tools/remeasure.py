@@ -10,6 +10,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -38,7 +39,8 @@ TIMED = [
     "torchbms train receiver",
 ]
 OTHERS = [
-    "neural.py others standard spatial users scale --data {data}",
+    "neural.py others standard spatial users scale --data {data} --cache runs/rivals",
+    "releases.py ae19e5f f3f798e --data {data}",
     *each("neural.py", "learning gradients"),
     *each("trust.py", "faults clean", "--seed 73000"),
     *each("trust.py", "grid interval", "--data {data}"),
@@ -87,6 +89,7 @@ def measured(command: str, work: Path, shared: Path) -> bool:
     first, *rest = (x.format(shared=shared, data=shared / "data") for x in shlex.split(command))
     program = ["-m", first] if first == "torchbms" else [str(ROOT / "benchmarks" / first)]
     environment = os.environ | ({} if command in TIMED else {"OMP_NUM_THREADS": "1"})
+    start = time.monotonic()
     done = subprocess.run(
         [sys.executable, *program, *rest], cwd=work, env=environment, capture_output=True
     )
@@ -94,7 +97,7 @@ def measured(command: str, work: Path, shared: Path) -> bool:
         print(f"failed: {command}\n{done.stderr.decode(errors='replace')[-2000:]}", flush=True)
         return False
     table.write_bytes(f"`{command}`\n".encode() + done.stdout)
-    print(f"done: {command}", flush=True)
+    print(f"done in {(time.monotonic() - start) / 60:.1f} min: {command}", flush=True)
     return True
 
 

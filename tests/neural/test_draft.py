@@ -8,6 +8,7 @@ from tests.support import draw, rng, ula
 from torchbms.channels.standard import standard_channels
 from torchbms.ep.adc_step import saturation
 from torchbms.ep.messages import Message
+from torchbms.neural import layer_schedule
 from torchbms.neural.denoiser import MapNetwork
 from torchbms.neural.network import FULL
 from torchbms.solvers.posterior import Posterior
@@ -55,6 +56,36 @@ def test_rich_channels_that_hardly_clip_take_one_draft(full_passes):
     channel = tb.normalize(standard_channels("cdl-a", operator, 48, rng()), per_channel=True)
     estimate = tb.NeuralBMS(operator)(tb.observe(operator, channel, 10.0, generator=rng(1)), 10.0)
     assert estimate.iterations.sum() - sum(full_passes) == 48
+
+
+def narrow_clusters(snr_db):
+    """Under chirps that sweep a beam past them, they saturate a few slots."""
+    operator = tb.FrontEnd(rx=16, tx=64).operator()
+    paths = tb.random_paths(operator, 2, 24, rays=12, spread_deg=3.0, generator=rng())
+    channel = tb.normalize(operator.channel(paths), per_channel=True)
+    return operator, channel, tb.observe(operator, channel, snr_db, generator=rng(1))
+
+
+@torch.no_grad()
+def test_clipped_channels_take_one_draft_and_lose_little(full_passes):
+    operator, channel, signs = narrow_clusters(14.0)
+    drafted = tb.NeuralBMS(operator, reject_interference=False)(signs, 14.0)
+    assert drafted.iterations.sum() - sum(full_passes) == len(signs)
+    plain = tb.NeuralBMS(operator, draft=False)(signs, 14.0)
+    assert tb.nmse_db(drafted.channel, channel) < tb.nmse_db(plain.channel, channel) + 0.2
+
+
+@torch.no_grad()
+def test_saturated_layers_swing_less_for_their_averaging(monkeypatch):
+    operator, _, signs = narrow_clusters(30.0)
+
+    def swing():
+        *_, before, last = (x.channel for x in tb.NeuralBMS(operator).stages(signs, 30.0))
+        return tb.nmse_db(*(tb.normalize(x, per_channel=True) for x in (before, last)))
+
+    averaged = swing()
+    monkeypatch.setattr(layer_schedule, "_FIRST_AVERAGED", 99)
+    assert averaged < swing() - 3
 
 
 @torch.no_grad()

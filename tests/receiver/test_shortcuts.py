@@ -9,9 +9,10 @@ from torch.nn.functional import normalize
 import torchbms as tb
 from tests.support import randn, rng
 from torchbms._linalg import entry_major, many_inverses
-from torchbms.ep.adc_step import Readings, Silent
+from torchbms.ep.adc_step import Readings
 from torchbms.ep.messages import Message
 from torchbms.ep.subspace_step import refitted_step, white_step
+from torchbms.physics.probit import probit
 from torchbms.priors.interference import Streams
 from torchbms.receiver import JointReceiver, Uplink
 from torchbms.receiver.joint.delay_window import Window
@@ -48,13 +49,10 @@ def test_a_far_or_moving_path_is_found_and_fits(other, monkeypatch):
     assert quick < min(response_error_db(two_paths(**other)) + 1.5, -20)  # without the path, -7
 
 
-def test_the_shortcut_for_a_signal_of_zero_is_exact():
-    adc, noise = tb.OneBitADC(), torch.rand(2, 3, 1, 1, generator=rng()).double() + 0.5
-    signs = adc(randn(2, 3, 5))
-    quick, plain = (
-        x(adc, adc.read(signs)).likelihood(0 * signs, noise) for x in (Silent, Readings)
-    )
-    torch.testing.assert_close(quick, plain)
+def test_the_shortcut_for_margins_of_zero_is_exact():
+    others = torch.stack(probit(torch.tensor([0.0, 0.0, 1.0]).double()))
+    torch.testing.assert_close(torch.stack(probit(torch.zeros(2).double())), others[:, :2])
+    assert others[0, 2] == pytest.approx(math.log(0.8413447460685429))
 
 
 @pytest.mark.parametrize("may_sync", [True, False])

@@ -43,15 +43,6 @@ class Readings(NamedTuple):
         return summed(self.adc.likelihood(as_real(signal), self.readings, noise))
 
 
-class Silent(Readings):
-    """For a signal of zero, and an ADC that is blind to power: only the unit follows the noise."""
-
-    def likelihood(self, signal: Tensor, noise: Tensor | None = None) -> Likelihood:
-        value, score, curvature = self.adc.silent_likelihood(as_real(signal), self.readings)
-        unit = 1.0 if noise is None else noise
-        return summed(Likelihood(value, score / unit, curvature / unit**2))
-
-
 class InUnits(NamedTuple):
     """Other samples, for a signal and a noise that count in this `unit` `[B]` of theirs."""
 

@@ -21,7 +21,7 @@ from torchbms.solvers.posterior import Posterior
 from torchbms.solvers.tangents import Tangents
 
 _STEPS_FROM = (0.5, 0.7)  # the saturation from which a layer takes one, and two
-_FEW_SAMPLES = 2048  # on which a second step overfits the signs
+_FEW_SAMPLES = 1024  # on which a second step overfits the signs
 # No step is checked. So every sample weighs at least a share of the mean of its time slot, and a
 # step changes the signal by at most a share of itself.
 _LEAST_WEIGHT, _LONGEST_STEP = 0.03, 0.6

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbms._batching import choose
 from torchbms._tensors import energy, untracked
 from torchbms.ep.amplitude import HIDING_SNR, signal_power
 from torchbms.neural.features import MOST_LOG_SNR
@@ -27,8 +28,12 @@ _NEVER = 0.85  # the saturation from which no forecast stops a sample
 # A draft may give the final estimate only below this NMSE and this saturation. Above, it takes a
 # weak cluster for noise, and may misjudge the amplitude.
 _CLEAR, _SATURATED = 0.04, 0.7
+_CLIPPED = 0.5  # from this saturation, full layers take long to undo the errors of a further draft
+_FIRST_AVERAGED = 4  # the number of a layer; the earlier ones still gain too much
+_SLOW_START = 6  # far above the noise, so many layers overrate the error
+_STILL_FALLING = (1.0, 0.05)  # steps of the log of the amplitude: in the first draft, and later
 _CREEP = 30.0  # an amplitude whose last step adds this many times less than the error has settled
-_STEADY = 0.74  # the least ratio of the signal's power to that of the layer before
+_LARGE_STEP = 0.15  # of the log of the amplitude, in one layer
 
 
 class FullLayers(Layers):
@@ -40,12 +45,21 @@ class FullLayers(Layers):
         super().__init__(weights, sensing, options)
         self.progress = progress
 
+    def step(self, number: int, posterior: Posterior, state: LayerState) -> LayerState:
+        """Saturated estimates swing to and fro, so each later one is averaged with the last."""
+        after = super().step(number, posterior, state)
+        if number < _FIRST_AVERAGED:
+            return after
+        growth = (energy(after.channel) / (energy(state.channel) + 1e-30)).sqrt()
+        mean = (after.channel + state.channel * growth[:, None, None]) / 2
+        return replace(after, channel=choose(after.saturation > _SATURATED, mean, after.channel))
+
     def stop(self, number: int, before: LayerState, state: LayerState) -> tuple[LayerState, Tensor]:
         # The more the ADC saturates, the more layers follow from one small change.
         slight = 2 * (_NEVER - state.saturation) * self.tolerance * (state.iterations > 1)
         converged = state.converged | (self._outlook(before, state).full < slight)
-        # Far above the noise, the first layers overrate the error, and slow gains add up.
-        is_still = (state.iterations > 2) & (state.change < self.tolerance / 2)
+        # Far above the noise, slow gains add up.
+        is_still = (state.iterations > _SLOW_START) & (state.change < self.tolerance / 2)
         converged = torch.where(_is_far_above_noise(state), is_still, converged)
         converged &= _has_steady_amplitude(before, state)
         is_last = state.iterations >= self.options.num_layers
@@ -54,9 +68,7 @@ class FullLayers(Layers):
     @untracked()
     def _outlook(self, before: LayerState, after: LayerState) -> Outlook:
         outlook = self.progress(progress_inputs(before, after, self.has_orthogonal_pilots))
-        # From a wrong SNR the amplitude comes down over many layers, which no forecast sees.
-        falls = signal_power(after.cavity) < _STEADY * signal_power(before.cavity)
-        is_blind = falls | _is_far_above_noise(after)
+        is_blind = _falls(before, after) | _is_far_above_noise(after)
         return outlook._replace(full=outlook.full.masked_fill(is_blind, torch.inf))
 
 
@@ -67,13 +79,14 @@ class DraftLayers(FullLayers):
         outlook, tolerance = self._outlook(before, state), self.tolerance
         is_clear = (state.error < _CLEAR * energy(state.channel)) & (state.saturation < _SATURATED)
         converged = is_clear & (outlook.full < tolerance)
-        would_finish = is_clear & (outlook.beyond_draft < tolerance)
-        # The first draft's change is the whole estimate; a later one's is progress. A very
-        # large channel has more paths than one round finds, so it always gets a second.
-        is_progress = (state.iterations > 1) | (state.channel[0].numel() > LARGE)
-        # Where the ADC hardly saturates, one full layer makes up for a small head start.
-        head_start = outlook.head_start / (2 - 2 * state.saturation).clamp(min=1)
-        goes_on = would_finish | (head_start.maximum(state.change * is_progress) > tolerance)
+        goes_on = is_clear & (outlook.beyond_draft < tolerance)
+        # From a wrong SNR, drafts are the quickest way down to the right amplitude.
+        goes_on |= _growth(before, state) < -torch.where(state.iterations == 1, *_STILL_FALLING)
+        # A very large channel has more paths than one round finds, so it takes drafts for as long
+        # as they make progress, and at least two.
+        if is_large := state.channel[0].numel() > LARGE:
+            goes_on |= outlook.head_start.maximum(state.change) > tolerance
+        goes_on &= (state.saturation < _CLIPPED) | (state.iterations <= is_large)
         return replace(state, converged=converged), converged | ~goes_on
 
 
@@ -101,10 +114,23 @@ class LayerSchedule(NamedTuple):
 
 
 def _has_steady_amplitude(before: LayerState, state: LayerState) -> Tensor:
-    """On a rich, clipped channel it creeps for several layers, which change little else."""
-    snr = signal_power(state.cavity)
-    growth = (snr / signal_power(before.cavity)).log() / 2
-    return (_CREEP * growth.square() * energy(state.channel) <= state.error) | (snr < HIDING_SNR)
+    """On a rich, clipped channel it creeps for several layers, which change little else.
+
+    Nearer the noise only a large step counts, as after a draft that took diffuse power for noise.
+    """
+    snr, growth = signal_power(state.cavity), _growth(before, state)
+    is_small = _CREEP * growth.square() * energy(state.channel) <= state.error
+    return is_small | ((snr < HIDING_SNR) & (growth.abs() < _LARGE_STEP))
+
+
+def _growth(before: LayerState, state: LayerState) -> Tensor:
+    """Of the log of the amplitude."""
+    return (signal_power(state.cavity) / signal_power(before.cavity)).log() / 2
+
+
+def _falls(before: LayerState, state: LayerState) -> Tensor:
+    """From a wrong SNR the amplitude comes down over many layers, which no forecast sees."""
+    return _growth(before, state) < -_LARGE_STEP
 
 
 def _is_far_above_noise(state: LayerState) -> Tensor:

@@ -32,6 +32,7 @@ from torchbms.solvers.start import Start
 #: For the paths of an estimate, unless more are fitted.
 SLOTS = 64
 _LEAST_USER_NMSE = 1e-3  # what may be wrong of a user although its pilot is its own
+_LEAST_VISIBLE = 0.3  # of the error
 _MOST_GROWTH = 10.0  # of |H|²; beyond it, channel and streams have grown to cancel each other
 _MOST_SATURATION = math.log(SATURATED) / 3
 
@@ -159,7 +160,9 @@ class Reviewer(NamedTuple):
         error = sizes.sum(1, keepdim=True) * (nmse / (1 - nmse.clamp(max=0.9)))[:, None]
         # An error that goes with the amplitude is in proportion to each user's power.
         parts = per_user(state.error_map.detach()) + sizes * state.gain_variance.detach()[:, None]
-        own = (state.error.detach()[:, None]).minimum(error)
+        # The layers' own forecast holds some of what is hidden, which must not spread to others.
+        visible = (error - hidden.sum(1, keepdim=True)).maximum(_LEAST_VISIBLE * error)
+        own = (state.error.detach()[:, None]).minimum(visible)
         rest = hidden + sizes * _LEAST_USER_NMSE + 1e-30
         errors = own * parts / parts.sum(1, keepdim=True)
         errors = errors + (error - own) * rest / rest.sum(1, keepdim=True)

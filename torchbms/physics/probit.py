@@ -17,6 +17,7 @@ from torchbms._tensors import free_to_read
 # and would soon be subnormal, which is slow.
 _BODY = {torch.float32: (-5.0, 8.0), torch.float64: (-20.0, 25.0)}
 _FRACTION_DEPTH = {torch.float32: 7, torch.float64: 10}
+_AT_ZERO = (-math.log(2), math.sqrt(2 / math.pi), 2 / math.pi)
 
 
 class Likelihood(NamedTuple):
@@ -42,6 +43,8 @@ def probit(margin: Tensor) -> Likelihood:
 def _evaluate(margin: Tensor) -> Likelihood:
     left, right = _BODY[margin.dtype]
     margin = margin.contiguous()
+    if _is_silent(margin):
+        return Likelihood(*(torch.full_like(margin, value) for value in _AT_ZERO))
     t = margin.clamp(left, right)
     scaled = t * -math.sqrt(0.5)
     twice_cdf = torch.erfc(scaled)
@@ -59,6 +62,11 @@ def _evaluate(margin: Tensor) -> Likelihood:
         for whole, part in zip(body, _left_tail(margin.take(where)), strict=True):
             whole.view(-1).index_copy_(0, where, part)
     return body
+
+
+def _is_silent(margin: Tensor) -> bool:
+    """All zero, as where a method starts. The first entry nearly always settles it."""
+    return free_to_read(margin) and not (margin.view(-1)[:1].any() or margin.any())
 
 
 def _left_tail(t: Tensor) -> Likelihood:

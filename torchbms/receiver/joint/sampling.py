@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbms._linalg import inverse
 from torchbms._tensors import power
-from torchbms.ep.adc_step import InUnits, Observed, Readings, Silent
+from torchbms.ep.adc_step import InUnits, Observed, Readings
 from torchbms.ep.messages import Message, along
 from torchbms.ep.noise_fit import input_variance
 from torchbms.ep.subspace_step import (
@@ -152,9 +152,7 @@ class Sampler:
         mean = self._zeros(given.unit, self.frame.num_symbols)
         noise = torch.ones_like(mean.real[:, 0, :, 0]) + added
         cavity = Message(mean, signal[..., None] + (share - white) * noise[:, None])
-        # Only the readings of an ADC that is blind to power come without a unit.
-        windows = Silent(*given.windows) if isinstance(given.windows, Readings) else given.windows
-        found = white_step(windows, cavity, white * noise)
+        found = white_step(given.windows, cavity, white * noise)
         filtered = None if band is None else (1 - white) * noise
         return cavity, self._pseudo_samples(given, cavity, found, filtered)
 
