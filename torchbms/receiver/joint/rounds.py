@@ -26,8 +26,8 @@ _FIRST_MOTION, FIRST_LEARNED, LEARNED_EVERY = 2, 3, 3
 # raises the noise by this factor per direction.
 _HIDDEN_PER_DIRECTION = 2.0
 # A round with the network gains about so many times more than the next. With more users, more of
-# their summed change is chance.
-_OWED_TO_NETWORK = 2.5
+# their summed change is chance, by up to this factor.
+_OWED_TO_NETWORK, _MOST_CHANCE = 2.5, 2.0
 _USUAL_MISFIT = 2.0
 _MOST_TRUSTED = 12.0  # a factor by which the ADC raises the noise
 _SATURATED_TOLERANCE = 0.25  # of the usual one; the SINR then settles before the response does
@@ -140,7 +140,7 @@ class Rounds(Propagation[Given, RoundState]):
         if _is_learned(number) and state.tracked is not None and self.sampler.passband is None:
             # The SINR overshoots and comes back, so one round may change it little by chance.
             change = state.change.maximum(before.change / 2)
-            slack = _OWED_TO_NETWORK * self.frame.num_users**0.5
+            slack = _OWED_TO_NETWORK * min(self.frame.num_users**0.5, _MOST_CHANCE)
             state = replace(state, converged=change < slack * self.tolerance)
         return state, state.converged & (number >= FIRST_LEARNED)
 
