@@ -58,6 +58,9 @@ OTHERS = [
     "own_prior.py",
     "smoothing.py",
     "link.py",
+    "link.py --streams 2 --snr-db 20 22 24 26 --out runs/two-streams",
+    "../examples/own_estimator.py",
+    "../examples/own_prior.py",
     "resolution.py --channels 100",
     *each("uplink.py", "scenarios bits interference"),
     *each("scheduled.py", "bler neighbour waveforms ptrs"),
@@ -97,7 +100,7 @@ def measured(command: str, work: Path, shared: Path) -> bool:
         print(f"failed: {command}\n{done.stderr.decode(errors='replace')[-2000:]}", flush=True)
         return False
     table.write_bytes(f"`{command}`\n".encode() + done.stdout)
-    print(f"done in {(time.monotonic() - start) / 60:.1f} min: {command}", flush=True)
+    print(f"done: {command} ({(time.monotonic() - start) / 60:.0f} min)", flush=True)
     return True
 
 
