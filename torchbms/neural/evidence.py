@@ -30,6 +30,7 @@ _MOST_PROBES = 64
 # The share of diffuse power up to which paths alone are tried: below this many entries, and above.
 _SMALL, _MOST_DIFFUSE = 256, (0.3, 0.02)
 _MOST_PATHS = 8
+_RUNAWAY = 4.0  # times the |H|² of the white estimate
 
 
 class Evidence(NamedTuple):
@@ -109,7 +110,7 @@ class Candidates:
         diffuse = energy(state.channel - state.sharp(operator)) / size
         per_path = expected / (posterior.amplitude**2 * (self.expected_paths or USUAL_PATHS))
         white = self.white(posterior, snr)
-        wanted = _may_be_sparse(state, diffuse) if self.thorough else None
+        wanted = _may_be_sparse(state, diffuse) | _has_grown(size, white) if self.thorough else None
         sparse = self.sparse(posterior._replace(prior_variance=per_path), state.channel, wanted)
         channels = torch.stack([state.channel, white.channel, sparse.channel], 1)
         hidden = self.space.hidden(channels) if self.space.may_hide else None
@@ -173,6 +174,11 @@ def _may_be_sparse(state: LayerState, diffuse: Tensor) -> Tensor:
     if state.channel[0].numel() <= _SMALL:
         return diffuse < _MOST_DIFFUSE[0]
     return (diffuse < _MOST_DIFFUSE[1]) & ~state.is_draft & (state.shrinkage.sum(1) <= _MOST_PATHS)
+
+
+def _has_grown(size: Tensor, white: White) -> Tensor:
+    """Where the layers' |H|² has run away, so that their diffuse share says nothing, `[B]`."""
+    return (white.nmse < 0.5) & (size > _RUNAWAY * energy(white.channel))
 
 
 def _aliased(sensing: Sensing, space: RowSpace, frame: AngleFrame) -> Tensor:

@@ -31,6 +31,7 @@ _CLEAR, _SATURATED = 0.04, 0.7
 _CLIPPED = 0.5  # from this saturation, full layers take long to undo the errors of a further draft
 _FIRST_AVERAGED = 4  # the number of a layer; the earlier ones still gain too much
 _SLOW_START = 6  # far above the noise, so many layers overrate the error
+_LEAST_CLIPPED_LAYERS = 8
 _STILL_FALLING = (1.0, 0.05)  # steps of the log of the amplitude: in the first draft, and later
 _CREEP = 30.0  # an amplitude whose last step adds this many times less than the error has settled
 _LARGE_STEP = 0.15  # of the log of the amplitude, in one layer
@@ -62,6 +63,9 @@ class FullLayers(Layers):
         is_still = (state.iterations > _SLOW_START) & (state.change < self.tolerance / 2)
         converged = torch.where(_is_far_above_noise(state), is_still, converged)
         converged &= _has_steady_amplitude(before, state)
+        if state.channel[0].numel() >= LEAST_DRAFTED_ENTRIES:
+            # Under the hardest clipping the amplitude pauses on its way up.
+            converged &= (state.saturation < _NEVER) | (state.iterations >= _LEAST_CLIPPED_LAYERS)
         is_last = state.iterations >= self.options.num_layers
         return replace(state, converged=converged), converged | is_last
 

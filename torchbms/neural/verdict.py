@@ -88,7 +88,9 @@ class Reviewer(NamedTuple):
         usual, most, is_echo = self.rejection.hidden(posterior, joint)
         count, of_users = joint.streams.number(), found.expected_user_nmse
         stands = (count > 0) & ~is_echo & is_earned((nats - plain.nats)[:, None])
-        if (num_paths := self.schedule.full.options.expected_paths) is not None:
+        if not posterior.adc.blind_to_power:  # streams can then only make the plain one larger
+            stands &= energy(found.channel) < _MOST_GROWTH * energy(plain.estimate.channel)
+        elif (num_paths := self.schedule.full.options.expected_paths) is not None:
             usual_size = energy(plain.estimate.channel).maximum(
                 num_paths * posterior.prior_variance
             )
