@@ -1,12 +1,15 @@
 """NeuralBMS is never behind the simpler priors, and no count of paths sets a scale."""
 
 import csv
+import math
 
 import numpy as np
 import pytest
 import torch
 
 import torchbms as tb
+from benchmarks.cases import observed
+from benchmarks.trust import grid_cell
 from tests.support import SHARED, draw, needs_shared, randn, rng
 from torchbms.cli import main
 from torchbms.ep.linear_step import PilotStep
@@ -135,3 +138,19 @@ def test_a_sweep_gives_the_baselines_the_scale_of_its_channels(tmp_path):
         with open(tmp_path / str(count) / "scores.csv", encoding="utf-8-sig") as table:
             scores.append(float(next(csv.DictReader(table))["nmse_db"]))
     assert scores[0] == pytest.approx(scores[1], abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::torchbms.MisfitWarning")
+@pytest.mark.parametrize(
+    ("seed", "most_db"),
+    [(74087, -6), (71016, -13), (71065, -42)],
+    ids=["signs without a flip", "false streams", "a rest that grows"],
+)
+def test_no_estimate_runs_away_far_above_the_noise(seed, most_db):
+    front_end, model, snr_db = grid_cell(seed)
+    operator, generator = front_end.operator(), torch.Generator().manual_seed(seed)
+    count = max(24, min(300, 6000 // math.prod(operator.channel_shape)))
+    channel = tb.random_channels(operator, count, model=model, generator=generator)
+    case = observed(front_end, channel, snr_db, seed)
+    estimate = tb.NeuralBMS(operator, adc=case.adc)(case.signs, snr_db)
+    assert tb.nmse_db(estimate.channel, channel) < most_db

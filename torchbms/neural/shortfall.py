@@ -26,6 +26,7 @@ _LEAST_GAP = 0.3
 _SHORTFALL_DENSITY, _WRONG_SNR_DENSITY = 0.03, 0.01
 _MODEL_ERROR = 0.15  # of the diffuse share, which comes from an expansion for a weak rest
 _NUM_TRIED, _ABOVE_STATED = 48, 1.0
+_LEAST_FLIPS, _RUNAWAY = 10, 10.0  # the second is a ratio of powers
 
 
 class Diffuse(NamedTuple):
@@ -78,11 +79,18 @@ def amplitude_facts(
 def restored(
     posterior: Posterior, state: LayerState, prior: PowerPrior, space: RowSpace
 ) -> LayerState:
-    """The state at a larger amplitude, for the samples on which that is more likely than not."""
+    """The state at a larger amplitude, for the samples on which that is more likely than not.
+
+    An amplitude that has run away, to where so few signs could never show it, comes back.
+    """
     if not (prior.is_stated and posterior.adc.blind_to_power):
         return state
     implied = energy(state.channel) / energy_per_snr(posterior.sensing) + state.cavity.variance
     gap = -prior.distance(implied)
+    # The noise flips about one sign in sqrt(snr), and only flips show the amplitude.
+    limit = prior.centre.clamp(min=(2 * state.cavity.mean[0].numel() / _LEAST_FLIPS) ** 2)
+    skip, may_sync = implied < _RUNAWAY * limit, posterior.sensing.may_sync
+    state = update(_rescaled, (limit / implied).sqrt(), state, skip=skip, may_sync=may_sync)
 
     def raised(problem: tuple[Posterior, Tensor], state: LayerState) -> LayerState:
         posterior, gap = problem
@@ -100,19 +108,23 @@ def restored(
 
     skip = (gap < _LEAST_GAP) | (prior.centre < HIDING_SNR)
     problem = posterior, gap.clamp(min=0)
-    return update(raised, problem, state, skip=skip, may_sync=posterior.sensing.may_sync)
+    return update(raised, problem, state, skip=skip, may_sync=may_sync)
+
+
+def _rescaled(factor: Tensor, state: LayerState) -> LayerState:
+    """With its noise and its map of errors."""
+    error_map = state.error_map * factor[:, None, None].detach() ** 2
+    return replace(state.scaled(factor), noise=state.noise * factor**2, error_map=error_map)
 
 
 def _raised(posterior: Posterior, state: LayerState, gain: Tensor, spread: Tensor) -> LayerState:
     """What the noise does not grow by is channel that the estimate lacks."""
     factor = gain.exp()
-    lacking, scaled = factor**2 - 1, state.scaled(factor)
+    lacking, scaled = factor**2 - 1, _rescaled(factor, state)
     error = lacking * energy_per_snr(posterior.sensing) + spread * energy(scaled.channel)
     return replace(
         scaled,
         cavity=scaled.cavity._replace(variance=scaled.cavity.variance + lacking),
-        noise=state.noise * factor**2,
         error=scaled.error + error,
-        error_map=state.error_map * factor[:, None, None].detach() ** 2,
         gain_variance=state.gain_variance.maximum(spread),
     )
