@@ -106,7 +106,7 @@ def fingerprint(module: nn.Module) -> bytes:
         plain = [item for item in own.items() if item[0][0] != "_" and isinstance(item[1], _PLAIN)]
         digest.update(f"{type(part).__qualname__}{plain}".encode())
         for value in (*part._parameters.values(), *part._buffers.values(), *own.values()):
-            if issubclass(type(value), Tensor):  # `isinstance` is several times slower here
+            if value is not None and issubclass(type(value), Tensor):  # quicker than `isinstance`
                 digest.update(raw_bytes(value))
     return digest.digest()
 
