@@ -317,7 +317,8 @@ def test_the_api_page_has_every_name_that_the_manual_uses():
 def test_one_command_covers_the_manuals_benchmarks_and_figures():
     commands = [command.split() for command in (*remeasure.TIMED, *remeasure.OTHERS)]
     text = " ".join(page.read_text("utf-8") for page in PAGES)
-    for script, parts in re.findall(r"python benchmarks/(?!figures)(\S+\.py)((?: [a-z]+)*)", text):
+    pattern = r"python benchmarks/(?!figures)(\S+\.py)((?: [a-z][a-z0-9]*)*)"
+    for script, parts in re.findall(pattern, text):
         known = {word for words in commands if words[0] == script for word in words}
         assert {script, *parts.split()} <= known
     made = {*remeasure.PICTURES.values()}
