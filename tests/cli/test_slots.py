@@ -10,10 +10,11 @@ import torch
 
 import torchbms as tb
 from tests.receiver.slots import comb_frame, paths, send
-from tests.support import SAMPLES
+from tests.support import SAMPLES, rng
 from torchbms.cli import main
 from torchbms.experiments import link, read_error_rates
 from torchbms.experiments.error_rates import summarize
+from torchbms.experiments.link_receivers import Linear
 from torchbms.files.slot_capture import read_slots
 from torchbms.receiver import JointReceiver, Uplink
 
@@ -214,3 +215,14 @@ def test_the_interval_covers_the_rate_also_where_a_slots_blocks_fail_together(to
         rate = summarize("", 0, np.stack(np.broadcast_arrays(4, wrong, 4, wrong, 1), 1), "")
         hits += rate.bler_low <= 0.1 <= rate.bler_high
     assert 0.92 < hits / 400 < 0.99
+
+
+@torch.no_grad()
+def test_the_linear_receiver_does_not_blame_the_frame_for_its_own_error(recwarn):
+    uplink = Uplink(rx=16, users=2, bits_per_symbol=2, resource_blocks=4, model="clustered")
+    signs = uplink.observe(uplink.draw(4, rng()), 10.0, rng(1))
+    receiver, misfits = Linear(uplink, tb.OneBitADC(), num_taps=2), []
+    receiver.detector.register_forward_hook(lambda *call: misfits.append(call[-1].remark()))
+    receiver(signs, 10.0)
+    assert misfits[0] is not None
+    assert not any("do not fit the frame" in str(each.message) for each in recwarn)

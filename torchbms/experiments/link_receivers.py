@@ -108,7 +108,9 @@ class Linear(nn.Module):
         frequencies = tones.float() / frame.fft_size
         response = self.estimator(pilots, antenna_snr_db + gain_db).frequency_response(frequencies)
         response = response * phasor(2 * math.pi * _LEAD * frequencies) * 10 ** (gain_db / 20)
-        return self.detector(signs, antenna_snr_db, channel=response[..., None, :]).llrs
+        with warnings.catch_warnings():  # it would blame the frame for the estimate's error
+            warnings.simplefilter("ignore", MisfitWarning)
+            return self.detector(signs, antenna_snr_db, channel=response[..., None, :]).llrs
 
 
 class Decimated(nn.Module):
