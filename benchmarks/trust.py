@@ -112,14 +112,20 @@ def grid_cell(seed: int) -> tuple[tb.FrontEnd, str, float]:
     return front_end, luck.choice(list(KINDS)), float(luck.randrange(-10, 61, 10))
 
 
+def grid_case(seed: int) -> Case:
+    """The channels and samples of a cell; a smaller system gets more."""
+    (front_end, model, snr_db), generator = grid_cell(seed), torch.Generator().manual_seed(seed)
+    operator = front_end.operator()
+    count = max(24, min(300, 6000 // (operator.num_rx * operator.num_columns)))
+    channel = tb.random_channels(operator, count, model=model, generator=generator)
+    return observed(front_end, channel, snr_db, seed)
+
+
 def grid(options: argparse.Namespace) -> None:
     cells = []
     for seed in range(options.seed, options.seed + options.cells):
-        (front_end, model, snr_db), generator = grid_cell(seed), torch.Generator().manual_seed(seed)
-        operator = front_end.operator()
-        count = max(24, min(300, 6000 // (operator.num_rx * operator.num_columns)))
-        channel = tb.random_channels(operator, count, model=model, generator=generator)
-        case = observed(front_end, channel, snr_db, seed)
+        (front_end, model, snr_db), case = grid_cell(seed), grid_case(seed)
+        operator, count = case.operator, len(case.channel)
 
         def errors(estimator: tb.Estimator, most: int | None = None, case: Case = case) -> Tensor:
             return tb.nmse(estimator(case.signs[:most], case.snr_db).channel, case.channel[:most])

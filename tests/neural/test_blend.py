@@ -1,15 +1,13 @@
 """NeuralBMS is never behind the simpler priors, and no count of paths sets a scale."""
 
 import csv
-import math
 
 import numpy as np
 import pytest
 import torch
 
 import torchbms as tb
-from benchmarks.cases import observed
-from benchmarks.trust import grid_cell
+from benchmarks.trust import grid_case
 from tests.support import SHARED, draw, needs_shared, randn, rng
 from torchbms.cli import main
 from torchbms.ep.linear_step import PilotStep
@@ -147,10 +145,6 @@ def test_a_sweep_gives_the_baselines_the_scale_of_its_channels(tmp_path):
     ids=["signs without a flip", "false streams", "a rest that grows"],
 )
 def test_no_estimate_runs_away_far_above_the_noise(seed, most_db):
-    front_end, model, snr_db = grid_cell(seed)
-    operator, generator = front_end.operator(), torch.Generator().manual_seed(seed)
-    count = max(24, min(300, 6000 // math.prod(operator.channel_shape)))
-    channel = tb.random_channels(operator, count, model=model, generator=generator)
-    case = observed(front_end, channel, snr_db, seed)
-    estimate = tb.NeuralBMS(operator, adc=case.adc)(case.signs, snr_db)
-    assert tb.nmse_db(estimate.channel, channel) < most_db
+    case = grid_case(seed)
+    estimate = tb.NeuralBMS(case.operator, adc=case.adc)(case.signs, case.snr_db)
+    assert tb.nmse_db(estimate.channel, case.channel) < most_db
