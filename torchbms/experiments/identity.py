@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import io
 import pickle
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -20,6 +21,13 @@ _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, torch.dtype,
 _OURS = Path(__file__).parent.parent
 _LIBRARIES = ("torch", "torchbms", "builtins")
 _CACHES = ("_memo",)  # what our modules keep between calls
+
+
+class _ByValue(pickle.Pickler):
+    """A tensor's own pickle holds the address of its storage."""
+
+    def persistent_id(self, value: Any) -> str | None:
+        return identity(value) if isinstance(value, Tensor) else None
 
 
 def identity(*parts: object) -> str:
@@ -99,7 +107,8 @@ def _contents(value: Any) -> list[Any]:
     if hasattr(value, "__dict__"):
         return [type(value), vars(value)]
     try:
-        return [pickle.dumps(value)]
+        _ByValue(pickled := io.BytesIO()).dump(value)
+        return [pickled.getvalue()]
     except (pickle.PicklingError, TypeError, AttributeError):
         return [repr(value)]  # as a rule it holds an address, so nothing is reused
 
