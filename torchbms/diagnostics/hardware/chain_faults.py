@@ -22,6 +22,7 @@ _LEAST_TO_TELL = 16  # samples in a capture; with fewer, any channel may be a st
 _DEAD_SHARE, _DEAD_SIGMAS = 0.12, 12.0
 _DEAD_BRANCH_SHARE = 0.2  # I or Q alone scatters more
 _AMPLE_SPARE = 0.4  # with this share of the samples outside the pilots' row space, those suffice
+_NO_SPARE = 0.01
 
 
 def stuck_chains(signs: Tensor, captures: Captures) -> Iterator[Correction]:
@@ -105,7 +106,11 @@ def dc_offsets(captures: Captures) -> Iterator[Correction]:
     means = captures.linear.mean.mean((0, 2))
     offsets = refitted(means / ROOT2, described, improved, 6)
     share = (power(means).mean() / power(without_offsets(captures)).mean().clamp(min=1e-30)).sqrt()
-    yield as_thresholds(captures.adc, offsets, float(share))
+    correction = as_thresholds(captures.adc, offsets, float(share))
+    if captures.is_static and captures.space.spare < _NO_SPARE:
+        # Offsets may then be a part of the one channel, and gain by chance in every capture.
+        correction = replace(correction, unknowns=2 * len(offsets) * len(captures.signs))
+    yield correction
 
 
 def as_thresholds(adc: ADC, offsets: Tensor, share: float) -> Correction:
