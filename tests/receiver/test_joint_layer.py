@@ -147,6 +147,7 @@ def test_copies_casts_and_a_compiled_model_agree():
     )
 
 
+@torch.no_grad()  # each switch of autograd makes the export compile its whole graph again
 def test_the_fixed_depth_form_exports():
     receiver = JointReceiver(FRAME, ARRAY, num_rounds=1, fixed_depth=True)
     program = torch.export.export(receiver, (SIGNS.flip(0), torch.zeros(4)))

@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchbms._tensors import untracked
 from torchbms.diagnostics.acceptance import is_earned
 from torchbms.physics.frame import Frame
 
@@ -59,7 +60,7 @@ class PhaseNoise:
             step = torch.linalg.solve_ex(matrix, rows @ pull[..., None])[0][..., 0]
             return step, self._pooled(pull - information * (step @ self.line.mT))
 
-        with torch.no_grad():
+        with untracked():
             squares = (fitted(total.new_zeros(()))[1].square() / (total + 1e-9)).sum(
                 2, keepdim=True
             )

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbms._linalg import hermitian, inverse
-from torchbms._tensors import as_real, power, probes
+from torchbms._tensors import as_real, power, probes, untracked
 from torchbms.ep.messages import Message, along
 from torchbms.ep.subspace_step import Subspace
 from torchbms.physics.frame import Frame
@@ -193,7 +193,7 @@ class Cavities:
         covariance = hermitian(inverse(precision - fitted) @ fitted @ noise)
         return Subspace(directions, covariance), unknowns
 
-    @torch.no_grad()
+    @untracked()
     def _strongest(self, own: Whitener, response: Response, interferers: Interferers) -> Tensor:
         """An orthonormal basis `[B, M, rank]` for the scaled chains. All users count alike.
 
