@@ -9,6 +9,7 @@ import itertools
 import pytest
 import torch
 from torch import nn
+from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchbms as tb
@@ -35,10 +36,10 @@ def pretending():
 
 def agree(module, *inputs, result=None, call=None):
     """In float64. With `result`, the name of a field, also in the gradients of its energy."""
-    outcomes = []
-    for device in ("cpu", DEVICE):
+
+    def outcome(device):
         moved = copy.deepcopy(module).double().to(device)
-        given = tree_map_only(torch.Tensor, lambda x, device=device: x.to(device), inputs)
+        given = tree_map_only(torch.Tensor, lambda x: x.to(device), inputs)
         with torch.set_grad_enabled(result is not None):
             found = moved(*given) if call is None else call(moved, *given)
         values = [x for x in tree_leaves(found) if x is not None]
@@ -48,8 +49,11 @@ def agree(module, *inputs, result=None, call=None):
             slopes = [x.grad for x in moved.parameters() if x.grad is not None]
             assert any(slope.any() for slope in slopes)
             values += slopes
-        outcomes.append([x.detach().cpu() for x in values])
-    torch.testing.assert_close(*outcomes, atol=1e-5, rtol=1e-4)
+        return [x.detach().cpu() for x in values]
+
+    with _disable_current_modes():
+        expected = outcome("cpu")
+    torch.testing.assert_close(expected, outcome(DEVICE), atol=1e-5, rtol=1e-4)
 
 
 def captures(operator, adc=None, count=2, **options):

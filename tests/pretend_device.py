@@ -13,6 +13,7 @@ torch.__future__.set_overwrite_module_params_on_conversion(True)
 torch.autograd.set_multithreading_enabled(False)
 
 DEVICE = torch.device("pretend:0")
+SEQUENCES = (list, tuple)
 COPIES = {"_to_copy", "copy_"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 PRODUCTS = {"mm", "bmm", "addmm", "addmm_", "baddbmm", "mv", "dot"}
@@ -26,10 +27,8 @@ class Remote(torch.Tensor):
 
     @staticmethod
     def __new__(cls, values):
-        layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
-        made = cls._make_wrapper_subclass(
-            cls, values.shape, dtype=values.dtype, device=DEVICE, **layout
-        )
+        layout = values.shape, values.stride(), values.storage_offset()
+        made = cls._make_wrapper_subclass(cls, *layout, dtype=values.dtype, device=DEVICE)
         made.values = values
         return made
 
@@ -66,49 +65,50 @@ class Pretending(TorchDispatchMode):
 
     @classmethod
     def run(cls, operation, args, kwargs):
-        name, target = operation.overloadpacket.__name__, kwargs.get("device")
-        tensors = [*tensors_in([*args, *kwargs.values()])]
-        remote = any(isinstance(x, Remote) for x in tensors)
-        if not remote and getattr(target, "type", None) != DEVICE.type:
+        name, target = operation._opname, getattr(kwargs.get("device"), "type", None)
+        tensors = []
+        values = unwrapped(args, tensors)
+        options = dict(zip(kwargs, unwrapped(kwargs.values(), tensors), strict=True))
+        if Remote not in map(type, tensors) and target != DEVICE.type:
             return operation(*args, **kwargs)
         refuse_what_cuda_would(name, tensors, kwargs)
-        leaves = getattr(target, "type", None) == "cpu"
-        cls.reads += name in READS or (leaves and name in COPIES)
+        cls.reads += name in READS or (target == "cpu" and name in COPIES)
 
-        options = {key: "cpu" if key == "device" else mapped(local, x) for key, x in kwargs.items()}
-        result = operation(*mapped(local, args), **options)
+        result = operation(*values, **options | ({"device": "cpu"} if "device" in kwargs else {}))
         if name.endswith("_") and (not name.endswith("__") or name.startswith("__i")):
             return args[0]
         if "out" in kwargs:
             return kwargs["out"]
-        # A wrapper has no lazy conjugation or negation of its own.
-        return (
-            result if leaves else mapped(lambda x: Remote(x.resolve_conj().resolve_neg()), result)
-        )
+        return result if target == "cpu" else wrapped(result)
+
+    @classmethod
+    def _should_skip_dynamo(cls):
+        """Nothing is compiled here, and the guard against that is slow."""
+        return False
 
 
-def local(tensor):
-    return tensor.values if isinstance(tensor, Remote) else tensor
-
-
-def mapped(function, value):
-    if isinstance(value, list | tuple):
-        return type(value)([mapped(function, part) for part in value])
-    return function(value) if isinstance(value, torch.Tensor) else value
-
-
-def tensors_in(values):
+def unwrapped(values, seen):
+    """With the numbers of each `Remote` in its place. All tensors are added to `seen`."""
+    result = []
     for value in values:
-        yield from (
-            tensors_in(value)
-            if isinstance(value, list | tuple)
-            else [value] * torch.is_tensor(value)
-        )
+        if isinstance(value, torch.Tensor):
+            seen.append(value)
+            result.append(value.values if type(value) is Remote else value)
+        else:
+            result.append(unwrapped(value, seen) if isinstance(value, SEQUENCES) else value)
+    return result
+
+
+def wrapped(result):
+    """A wrapper has no lazy conjugation or negation of its own."""
+    if isinstance(result, torch.Tensor):
+        return Remote(result.resolve_conj().resolve_neg())
+    return type(result)(map(wrapped, result)) if isinstance(result, SEQUENCES) else result
 
 
 def refuse_what_cuda_would(name, tensors, kwargs):
     """It takes numbers without axes from the CPU, and indices into its own tensors."""
-    here = [x for x in tensors if not isinstance(x, Remote) and x.ndim]
+    here = [x for x in tensors if type(x) is not Remote and x.ndim]
     if name in INDEXING and isinstance(tensors[0], Remote):
         here = [x for x in here if x.is_floating_point() or x.is_complex()]
     if here and name not in COPIES and not name.endswith("_like") and not name.startswith("new_"):

@@ -77,6 +77,17 @@ ADCS = {
 }
 
 
+def all_pairs(rows, columns, *others):
+    """Each row with each column. The settings of the `others` take turns, so all meet both."""
+    settings = [*itertools.product(*others)]
+    assert len(settings) <= min(len(rows), len(columns))
+    return [
+        (row, column, *settings[(i + j) % len(settings)])
+        for i, row in enumerate(rows)
+        for j, column in enumerate(columns)
+    ]
+
+
 def draw(operator, count, snr_db, num_paths=2, seed=0, adc=None):
     """Paths, channels and samples."""
     generator = rng(seed)

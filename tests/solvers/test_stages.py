@@ -7,7 +7,7 @@ import torch
 
 import torchbms as tb
 from tests.solvers.kinds import ALL
-from tests.support import draw, randn, rng, ula
+from tests.support import ADCS, SYSTEMS, all_pairs, draw, randn, rng, ula
 
 ITERATIVE = {name: build for name, build in ALL.items() if name != "BussgangLMMSE"} | {
     "PlugAndPlay": lambda operator, _: tb.PlugAndPlay(operator, sparse_denoiser, max_iterations=8),
@@ -95,10 +95,12 @@ def test_a_start_costs_little_whether_it_is_right_or_stale(name):
     assert not torch.equal(next(stages).channel, next(estimator.stages(second, 8.0)).channel)
 
 
-@pytest.mark.parametrize("radians", [0.1, 3.0])
-@pytest.mark.parametrize("snr_db", [15.0, None])
-def test_gridless_follows_paths_on_any_front_end(system, make_adc, radians, snr_db):
-    operator, adc = system.float(), make_adc(system)
+@pytest.mark.parametrize(
+    ("system", "kind", "radians", "snr_db"), all_pairs(SYSTEMS, ADCS, [0.1, 3.0], [15.0, None])
+)
+def test_gridless_follows_paths_on_any_front_end(system, kind, radians, snr_db):
+    operator = SYSTEMS[system]()
+    adc, operator = ADCS[kind](operator), operator.float()
     channel, (first, second) = drifting(operator, 64, 15.0, radians=radians, adc=adc)
     estimator, scale = tb.GridlessBMS(operator, adc=adc), 1 if snr_db else 10**0.75
     cold = estimator(second, snr_db)
