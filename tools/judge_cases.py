@@ -69,7 +69,7 @@ def small_front_end(luck: random.Random, hard: bool) -> tb.FrontEnd:
     if isinstance(rx, int) and rx > 3 and luck.random() < 0.06:
         side |= {"beams": round(rx * luck.uniform(0.4, 1.6)), "aimed": luck.random() < 0.3}
     adc = luck.choice(_ADCS)
-    if not adc and rx != 1 and luck.random() < 0.07:
+    if not adc and rx != 1 and luck.random() < 0.12:
         adc = {"unquantized_chains": 1 if side.get("beams", rx) in (2, 3, 4) else 2}
     return VariedFrontEnd(
         rx=rx,

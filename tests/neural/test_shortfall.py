@@ -56,3 +56,21 @@ def test_a_sample_that_diverges_gives_no_channel_and_says_so(monkeypatch):
     torch.testing.assert_close(found.channel, expected.channel * torch.tensor([[[1]], [[0]]]))
     assert (found.expected_nmse[1], found.converged[1], found.num_paths[1]) == (1, False, 0)
     assert not any(x.isnan().any() for x in tree_leaves(found) if x is not None)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(
+    ("adc", "most_db"),
+    [
+        (tb.MixedADC([tb.IdealADC()] * 2 + [tb.OneBitADC()] * 30), -27),
+        (tb.FrontEnd(rx=32, tx=16, bits=4).adc(50.0), -35),
+    ],
+    ids=["mixed", "4 bits"],
+)
+def test_fine_samples_bring_the_layers_to_their_amplitude_far_above_the_noise(adc, most_db):
+    estimator = tb.NeuralBMS(operator := tb.FrontEnd(rx=32, tx=16).operator(), adc=adc)
+    channel = operator.channel(tb.random_paths(operator, 3, 24, generator=rng()))
+    signs = tb.observe(operator, channel, 50.0, adc=adc, generator=rng())
+    schedule, posterior = scheduled(estimator, signs, 50.0)
+    errors = tb.nmse(schedule(posterior).channel / posterior.amplitude[:, None, None], channel)
+    assert 10 * errors.log10().mean() < most_db

@@ -146,13 +146,16 @@ class AmplitudeFit(NamedTuple):
         log_gain = log_excess = torch.zeros_like(self.prior.centre)
         start, hold = self.prior.distance(signal_power(self.beside or own)), self.variance_width**-2
         for _ in range(self.num_steps):
-            slopes = sample_slopes(cavity_likelihood(self.observed, current), current)
-            by_gain, by_excess = (part.flatten(1) for part in slopes)
+            terms = cavity_likelihood(self.observed, current)
+            by_gain, by_excess = (part.flatten(1) for part in sample_slopes(terms, current))
             distance = start + log_gain
             pull = self.prior.precision(distance)
             # Fisher scoring in two unknowns, with the information taken from the slopes themselves.
             gain_slope = by_gain.sum(1) - pull * distance
             excess_slope = by_excess.sum(1) - hold * log_excess
+            if not self.observed.adc.blind_to_power:
+                deflation = _deflation(by_gain, terms, current)
+                by_gain, by_excess = by_gain * deflation, by_excess * deflation
             mixed = torch.linalg.vecdot(by_gain, by_excess)
             of_excess = torch.linalg.vecdot(by_excess, by_excess) + hold
             left = by_gain - by_excess * (mixed / of_excess)[:, None]
@@ -173,6 +176,17 @@ def sample_slopes(terms: Likelihood, cavity: Message) -> tuple[Tensor, Tensor]:
     twice_by_excess = (parts.square() - curvature) * variance  # by the heat equation
     by_gain = torch.addcmul(twice_by_excess, parts, as_real(cavity.mean))
     return by_gain, twice_by_excess / 2
+
+
+def _deflation(by_gain: Tensor, terms: Likelihood, cavity: Message) -> Tensor:
+    """The factor `[B, 1]` that keeps the squares of these slopes within the gain's curvature.
+
+    Fine samples far from an overconfident cavity have huge slopes, which would stall the steps.
+    """
+    weights = terms.curvature
+    of_variance = (weights * along(cavity.variance, weights)).square()
+    most = (weights * as_real(cavity.mean).square() + 2 * of_variance).flatten(1).sum(1) + 1e-12
+    return (most / by_gain.square().sum(1).maximum(most)).sqrt()[:, None]
 
 
 def _limited(step: Tensor) -> Tensor:

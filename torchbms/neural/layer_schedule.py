@@ -30,8 +30,8 @@ _NEVER = 0.85  # the saturation from which no forecast stops a sample
 _CLEAR, _SATURATED = 0.04, 0.7
 _CLIPPED = 0.5  # from this saturation, full layers take long to undo the errors of a further draft
 _FIRST_AVERAGED = 4  # the number of a layer; the earlier ones still gain too much
-_SLOW_START = 6  # far above the noise, so many layers overrate the error
-_LEAST_CLIPPED_LAYERS = 8
+_SLOW_START = 8  # layers in which a hard-clipped estimate may seem still, and then move on
+_RICH, _RICH_SATURATION = 0.3, 0.65  # the first is the energy of the diffuse part, over the error
 _STILL_FALLING = (1.0, 0.05)  # steps of the log of the amplitude: in the first draft, and later
 _CREEP = 30.0  # an amplitude whose last step adds this many times less than the error has settled
 _LARGE_STEP = 0.15  # of the log of the amplitude, in one layer
@@ -56,16 +56,18 @@ class FullLayers(Layers):
         return replace(after, channel=choose(after.saturation > _SATURATED, mean, after.channel))
 
     def stop(self, number: int, before: LayerState, state: LayerState) -> tuple[LayerState, Tensor]:
+        is_large = state.channel[0].numel() >= LEAST_DRAFTED_ENTRIES
+        is_far = _is_far_above_noise(state)
+        is_rich = (state.diffuse_energy > _RICH) & (state.saturation > _RICH_SATURATION)
+        # Far above the noise, and on a rich channel under clipping, slow gains add up.
+        tolerance = self.tolerance / (1 + (is_far | is_rich & is_large))
         # The more the ADC saturates, the more layers follow from one small change.
-        slight = 2 * (_NEVER - state.saturation) * self.tolerance * (state.iterations > 1)
-        converged = state.converged | (self._outlook(before, state).full < slight)
-        # Far above the noise, slow gains add up.
-        is_still = (state.iterations > _SLOW_START) & (state.change < self.tolerance / 2)
-        converged = torch.where(_is_far_above_noise(state), is_still, converged)
+        slight = 2 * (_NEVER - state.saturation) * tolerance * (state.iterations > 1)
+        converged = state.converged & (state.change < tolerance)
+        converged |= self._outlook(before, state).full < slight
+        starts_slowly = is_far | (state.saturation >= _NEVER) & is_large
+        converged &= ~starts_slowly | (state.iterations >= _SLOW_START)
         converged &= _has_steady_amplitude(before, state)
-        if state.channel[0].numel() >= LEAST_DRAFTED_ENTRIES:
-            # Under the hardest clipping the amplitude pauses on its way up.
-            converged &= (state.saturation < _NEVER) | (state.iterations >= _LEAST_CLIPPED_LAYERS)
         is_last = state.iterations >= self.options.num_layers
         return replace(state, converged=converged), converged | is_last
 

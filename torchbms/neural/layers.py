@@ -71,8 +71,10 @@ class LayerState(Iterate):
             cavity=self.cavity.scaled(factor),
             extrinsic=self.extrinsic.scaled(factor),
             rays=self.rays._replace(gains=self.rays.gains * factor[:, None]),
+            noise=self.noise * factor**2,
             channel=self.channel * factor[:, None, None],
             error=self.error * factor**2,
+            error_map=self.error_map * factor[:, None, None].detach() ** 2,
         )
 
     def kept_rays(self) -> Rays:

@@ -90,7 +90,8 @@ def restored(
     # The noise flips about one sign in sqrt(snr), and only flips show the amplitude.
     limit = prior.centre.clamp(min=(2 * state.cavity.mean[0].numel() / _LEAST_FLIPS) ** 2)
     skip, may_sync = implied < _RUNAWAY * limit, posterior.sensing.may_sync
-    state = update(_rescaled, (limit / implied).sqrt(), state, skip=skip, may_sync=may_sync)
+    factor = (limit / implied).sqrt()
+    state = update(lambda by, its: its.scaled(by), factor, state, skip=skip, may_sync=may_sync)
 
     def raised(problem: tuple[Posterior, Tensor], state: LayerState) -> LayerState:
         posterior, gap = problem
@@ -111,16 +112,10 @@ def restored(
     return update(raised, problem, state, skip=skip, may_sync=may_sync)
 
 
-def _rescaled(factor: Tensor, state: LayerState) -> LayerState:
-    """With its noise and its map of errors."""
-    error_map = state.error_map * factor[:, None, None].detach() ** 2
-    return replace(state.scaled(factor), noise=state.noise * factor**2, error_map=error_map)
-
-
 def _raised(posterior: Posterior, state: LayerState, gain: Tensor, spread: Tensor) -> LayerState:
     """What the noise does not grow by is channel that the estimate lacks."""
     factor = gain.exp()
-    lacking, scaled = factor**2 - 1, _rescaled(factor, state)
+    lacking, scaled = factor**2 - 1, state.scaled(factor)
     error = lacking * energy_per_snr(posterior.sensing) + spread * energy(scaled.channel)
     return replace(
         scaled,
