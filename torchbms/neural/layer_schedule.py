@@ -57,16 +57,16 @@ class FullLayers(Layers):
 
     def stop(self, number: int, before: LayerState, state: LayerState) -> tuple[LayerState, Tensor]:
         is_large = state.channel[0].numel() >= LEAST_DRAFTED_ENTRIES
-        is_far = _is_far_above_noise(state)
+        is_far, is_early = _is_far_above_noise(state), state.iterations < _SLOW_START
         is_rich = (state.diffuse_energy > _RICH) & (state.saturation > _RICH_SATURATION)
         # Far above the noise, and on a rich channel under clipping, slow gains add up.
-        tolerance = self.tolerance / (1 + (is_far | is_rich & is_large))
+        tolerance = self.tolerance / (1 + (is_far | is_rich & is_large & is_early))
         # The more the ADC saturates, the more layers follow from one small change.
         slight = 2 * (_NEVER - state.saturation) * tolerance * (state.iterations > 1)
         converged = state.converged & (state.change < tolerance)
         converged |= self._outlook(before, state).full < slight
         starts_slowly = is_far | (state.saturation >= _NEVER) & is_large
-        converged &= ~starts_slowly | (state.iterations >= _SLOW_START)
+        converged &= ~(starts_slowly & is_early)
         converged &= _has_steady_amplitude(before, state)
         is_last = state.iterations >= self.options.num_layers
         return replace(state, converged=converged), converged | is_last
