@@ -19,7 +19,7 @@ _TAIL, _HEAVY_TAIL = 30.0, 0.7  # degrees of freedom of the blend's loss
 _USUAL_SPREAD = 1.1  # of the log of |H|²
 _JITTER, _SIZE_JITTER, _NUM_SIZES = 0.03, 0.15, 3  # each network's first inputs are log sizes
 _OFFSET_PACE = 5.0
-_SMALL = 200  # entries of H
+_FEW_ENTRIES = 200  # of H
 _LENIENCE, _WELL_KNOWN = 0.9, 0.03
 _COVERAGE = 0.91  # more than 90%, as other generators differ from ours
 _MISS_COST, _MISS_EDGE = 2.0, 0.15
@@ -59,7 +59,7 @@ def blend_loss(judge: Judge, cases: Cases, offsets: Tensor) -> Tensor:
     # Where the samples leave the amplitude open, the weights act as its prior. The NMSE alone
     # would favour the weak channels, and so an estimate that is too small. A small channel gets
     # half the correction, as it would otherwise fall behind LMMSE.
-    exponent = torch.where(cases.evidence.entries() > _SMALL, 1.0, 0.5)
+    exponent = torch.where(cases.entries > _FEW_ENTRIES, 1.0, 0.5)
     weight = (0.3 + 0.7 * usual) * cases.size.float().clamp(0.3, 3) ** exponent
     weight = torch.where(cases.evidence.nmse[:, 0] < _WELL_KNOWN, 1, weight)
     return ((tail + 1) * (ratio / tail).log1p() + log_error) * weight

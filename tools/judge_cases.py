@@ -35,12 +35,14 @@ class Cases(NamedTuple):
         overlaps: Of the true channel with the estimates and with their hidden parts, `[B, 2, 3]`.
         size: |H|², `[B]`.
         seed: Of the front end, `[B]`.
+        entries: How many H has, `[B]`.
     """
 
     evidence: Evidence
     overlaps: Tensor
     size: Tensor
     seed: Tensor
+    entries: Tensor
 
 
 def small_front_end(luck: random.Random, hard: bool) -> tb.FrontEnd:
@@ -175,4 +177,5 @@ def draw(seed: int) -> Cases:
         overlaps / estimates.expected[:, None, None],
         energy(truth.cdouble()) / estimates.expected,
         torch.full((count,), seed),
+        torch.full((count,), channel[0].numel()),
     )

@@ -179,6 +179,7 @@ def untimed(rates):
     return [dataclasses.replace(rate, ms_per_slot=0) for rate in rates]
 
 
+@pytest.mark.filterwarnings("error::torchbms.MisfitWarning")  # two slots fail by chance
 def test_a_link_study_stops_at_enough_errors_and_resumes(tmp_path):
     def study(out, blocks, uplink=UNCODED):
         Counted.calls, limits = 0, {"max_blocks": blocks, "max_errors": 10}

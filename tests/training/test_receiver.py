@@ -36,6 +36,7 @@ def test_training_mends_a_spoiled_prior():
     assert after < before - 0.005
 
 
+@pytest.mark.filterwarnings("error::torchbms.MisfitWarning")  # a slot fails by chance
 def test_pilots_that_are_a_parameter_learn():
     usual = UPLINK.frame()
     pilots = torch.nn.Parameter(usual.pilots / 2)

@@ -28,7 +28,7 @@ from torchbms.files.slot_capture import write_detection
 from torchbms.receiver.joint_receiver import JointReceiver, check_options
 from torchbms.receiver.nr.pusch import PUSCHReceiver
 from torchbms.receiver.slot_result import Detection
-from torchbms.solvers.remarks import MisfitWarning
+from torchbms.solvers.remarks import no_misfit_warning
 
 _CODE_OPTIONS = ("decoder_rounds", "num_bp_iterations")
 _LEAST_SINR_DB = -5.0
@@ -121,8 +121,7 @@ def run(options: argparse.Namespace) -> None:
 
     with (
         progress_bar(count, "slot", not options.quiet, leave=False, delay=0.5) as bar,
-        # The whole file gets one verdict, not each piece.
-        warnings.catch_warnings(action="ignore", category=MisfitWarning),
+        no_misfit_warning(),  # the whole file gets one verdict, not each piece
         mapped(decoded, ((piece, *source.read(piece)) for piece in pieces), workers) as results,
     ):
         detection, bits, passed = collect(following, pieces, count)

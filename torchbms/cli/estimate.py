@@ -3,7 +3,6 @@
 import argparse
 import math
 import sys
-import warnings
 from functools import partial
 from pathlib import Path
 
@@ -25,7 +24,7 @@ from torchbms.gridless.gridless_bms import GridlessBMS
 from torchbms.methods import METHODS, parse_method
 from torchbms.metrics.accuracy import nmse
 from torchbms.physics.simulation import USUAL_ENERGY
-from torchbms.solvers.remarks import MisfitWarning, joined
+from torchbms.solvers.remarks import joined, no_misfit_warning
 from torchbms.solvers.solution import Estimate
 
 
@@ -82,8 +81,7 @@ def run(options: argparse.Namespace) -> None:
     label, estimator = _build(options, capture, known_snr=snr_db is not None)
     print(f"{label} on {count} captures: {capture.operator.describe()}, {_described(snr_db)}")
 
-    with warnings.catch_warnings():  # the whole file gets one verdict, not each block
-        warnings.simplefilter("ignore", MisfitWarning)
+    with no_misfit_warning():  # the whole file gets one verdict, not each block
         estimate = estimate_blocks(estimator, capture, options.device, not options.quiet)
     if not (check and check.names_a_misfit) and (remarks := estimate.remarks()):
         print(f"note: {joined(remarks)}", file=sys.stderr)

@@ -1,7 +1,6 @@
 """The receivers that a link study compares. Each gives LLRs, and one decoder serves them all."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -25,7 +24,7 @@ from torchbms.physics.users import Users
 from torchbms.receiver.joint_receiver import PLAIN_OPTIONS, JointReceiver
 from torchbms.receiver.nr.pusch import PUSCHReceiver
 from torchbms.receiver.uplink import Uplink
-from torchbms.solvers.remarks import MisfitWarning
+from torchbms.solvers.remarks import no_misfit_warning
 
 Factory = Callable[[Uplink, ADC], nn.Module]
 
@@ -62,8 +61,7 @@ class OneByOne(nn.Module):
         self.users = nn.ModuleList(JointReceiver(f, uplink.array(), adc, **options) for f in frames)
 
     def forward(self, signs: Tensor, antenna_snr_db: float) -> Tensor:
-        with warnings.catch_warnings():  # the others are bound to contradict its frame
-            warnings.simplefilter("ignore", MisfitWarning)
+        with no_misfit_warning():  # the others are bound to contradict its frame
             rows = [receiver(signs).llrs for receiver in self.users]
         return torch.cat([pad(row, (0, self.num_bits - row.shape[-1])) for row in rows], -2)
 
@@ -108,8 +106,7 @@ class Linear(nn.Module):
         frequencies = tones.float() / frame.fft_size
         response = self.estimator(pilots, antenna_snr_db + gain_db).frequency_response(frequencies)
         response = response * phasor(2 * math.pi * _LEAD * frequencies) * 10 ** (gain_db / 20)
-        with warnings.catch_warnings():  # it would blame the frame for the estimate's error
-            warnings.simplefilter("ignore", MisfitWarning)
+        with no_misfit_warning():  # it would blame the frame for the estimate's error
             return self.detector(signs, antenna_snr_db, channel=response[..., None, :]).llrs
 
 

@@ -60,10 +60,6 @@ class Evidence(NamedTuple):
     leftovers: Leftovers
     nats: Tensor
 
-    def entries(self) -> Tensor:
-        """How many H has, as far as the first two facts tell, `[B]`."""
-        return (2 * self.facts[:, :2].sum(1) + 5).exp()
-
 
 class Estimates(NamedTuple):
     """`[B, 3, M, C]` in the units of the signal, their hidden parts, and the expected |H|²."""

@@ -56,25 +56,21 @@ class FullLayers(Layers):
         return replace(after, channel=choose(after.saturation > _SATURATED, mean, after.channel))
 
     def stop(self, number: int, before: LayerState, state: LayerState) -> tuple[LayerState, Tensor]:
-        is_large = state.channel[0].numel() >= LEAST_DRAFTED_ENTRIES
-        is_far, is_early = _is_far_above_noise(state), state.iterations < _SLOW_START
-        is_rich = (state.diffuse_energy > _RICH) & (state.saturation > _RICH_SATURATION)
+        is_far = _is_far_above_noise(state)
         # Far above the noise, and on a rich channel under clipping, slow gains add up.
-        tolerance = self.tolerance / (1 + (is_far | is_rich & is_large & is_early))
+        tolerance = self.tolerance / (1 + (is_far | _is_rich_and_clipped(state)))
         # The more the ADC saturates, the more layers follow from one small change.
         slight = 2 * (_NEVER - state.saturation) * tolerance * (state.iterations > 1)
         converged = state.converged & (state.change < tolerance)
-        converged |= self._outlook(before, state).full < slight
-        starts_slowly = is_far | (state.saturation >= _NEVER) & is_large
-        converged &= ~(starts_slowly & is_early)
-        converged &= _has_steady_amplitude(before, state)
+        converged |= self._outlook(before, state, is_far).full < slight
+        converged &= _has_steady_amplitude(before, state) & ~_may_yet_move(state, is_far)
         is_last = state.iterations >= self.options.num_layers
         return replace(state, converged=converged), converged | is_last
 
     @untracked()
-    def _outlook(self, before: LayerState, after: LayerState) -> Outlook:
+    def _outlook(self, before: LayerState, after: LayerState, is_far: Tensor) -> Outlook:
         outlook = self.progress(progress_inputs(before, after, self.has_orthogonal_pilots))
-        is_blind = _falls(before, after) | _is_far_above_noise(after)
+        is_blind = _falls(before, after) | is_far
         return outlook._replace(full=outlook.full.masked_fill(is_blind, torch.inf))
 
 
@@ -82,7 +78,8 @@ class DraftLayers(FullLayers):
     """A sample leaves them when it has converged, or else when full layers would do better."""
 
     def stop(self, number: int, before: LayerState, state: LayerState) -> tuple[LayerState, Tensor]:
-        outlook, tolerance = self._outlook(before, state), self.tolerance
+        outlook = self._outlook(before, state, _is_far_above_noise(state))
+        tolerance = self.tolerance
         is_clear = (state.error < _CLEAR * energy(state.channel)) & (state.saturation < _SATURATED)
         converged = is_clear & (outlook.full < tolerance)
         goes_on = is_clear & (outlook.beyond_draft < tolerance)
@@ -117,6 +114,22 @@ class LayerSchedule(NamedTuple):
         state = start and self.full.begun_at(posterior, start)
         numbers, may_sync = range(self.full.options.num_layers // 2), posterior.sensing.may_sync
         return state if self.draft is None else self.draft.run(posterior, numbers, may_sync, state)
+
+
+def _is_rich_and_clipped(state: LayerState) -> Tensor:
+    """Only a large channel counts, and only in its first layers."""
+    is_rich = (state.diffuse_energy > _RICH) & (state.saturation > _RICH_SATURATION)
+    return is_rich & _is_large(state) & (state.iterations < _SLOW_START)
+
+
+def _may_yet_move(state: LayerState, is_far_above_noise: Tensor) -> Tensor:
+    """A hard-clipped estimate may seem still in its first layers."""
+    is_hard_clipped = is_far_above_noise | (state.saturation >= _NEVER) & _is_large(state)
+    return is_hard_clipped & (state.iterations < _SLOW_START)
+
+
+def _is_large(state: LayerState) -> bool:
+    return state.channel[0].numel() >= LEAST_DRAFTED_ENTRIES
 
 
 def _has_steady_amplitude(before: LayerState, state: LayerState) -> Tensor:

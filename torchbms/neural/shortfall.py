@@ -79,19 +79,28 @@ def amplitude_facts(
 def restored(
     posterior: Posterior, state: LayerState, prior: PowerPrior, space: RowSpace
 ) -> LayerState:
-    """The state at a larger amplitude, for the samples on which that is more likely than not.
-
-    An amplitude that has run away, to where so few signs could never show it, comes back.
-    """
+    """The state with its amplitude mended, where the signs hide it and the SNR is stated."""
     if not (prior.is_stated and posterior.adc.blind_to_power):
         return state
     implied = energy(state.channel) / energy_per_snr(posterior.sensing) + state.cavity.variance
-    gap = -prior.distance(implied)
+    state = _without_runaway(state, implied, prior, posterior.sensing.may_sync)
+    return _without_shortfall(posterior, state, -prior.distance(implied), prior, space)
+
+
+def _without_runaway(
+    state: LayerState, implied: Tensor, prior: PowerPrior, may_sync: bool
+) -> LayerState:
+    """An `implied` SNR at the ADC comes back, if so few signs could never show it."""
     # The noise flips about one sign in sqrt(snr), and only flips show the amplitude.
     limit = prior.centre.clamp(min=(2 * state.cavity.mean[0].numel() / _LEAST_FLIPS) ** 2)
-    skip, may_sync = implied < _RUNAWAY * limit, posterior.sensing.may_sync
-    factor = (limit / implied).sqrt()
-    state = update(lambda by, its: its.scaled(by), factor, state, skip=skip, may_sync=may_sync)
+    factor, skip = (limit / implied).sqrt(), implied < _RUNAWAY * limit
+    return update(lambda by, its: its.scaled(by), factor, state, skip=skip, may_sync=may_sync)
+
+
+def _without_shortfall(
+    posterior: Posterior, state: LayerState, gap: Tensor, prior: PowerPrior, space: RowSpace
+) -> LayerState:
+    """An amplitude that lies a `gap` below the stated one rises, if that is likelier than not."""
 
     def raised(problem: tuple[Posterior, Tensor], state: LayerState) -> LayerState:
         posterior, gap = problem
@@ -109,7 +118,7 @@ def restored(
 
     skip = (gap < _LEAST_GAP) | (prior.centre < HIDING_SNR)
     problem = posterior, gap.clamp(min=0)
-    return update(raised, problem, state, skip=skip, may_sync=may_sync)
+    return update(raised, problem, state, skip=skip, may_sync=posterior.sensing.may_sync)
 
 
 def _raised(posterior: Posterior, state: LayerState, gain: Tensor, spread: Tensor) -> LayerState:

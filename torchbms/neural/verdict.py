@@ -88,13 +88,7 @@ class Reviewer(NamedTuple):
         usual, most, is_echo = self.rejection.hidden(posterior, joint)
         count, of_users = joint.streams.number(), found.expected_user_nmse
         stands = (count > 0) & ~is_echo & is_earned((nats - plain.nats)[:, None])
-        if not posterior.adc.blind_to_power:  # streams can then only make the plain one larger
-            stands &= energy(found.channel) < _MOST_GROWTH * energy(plain.estimate.channel)
-        elif (num_paths := self.schedule.full.options.expected_paths) is not None:
-            usual_size = energy(plain.estimate.channel).maximum(
-                num_paths * posterior.prior_variance
-            )
-            stands &= energy(found.channel) < _MOST_GROWTH * usual_size
+        stands &= energy(found.channel) < _MOST_GROWTH * self._likely_size(posterior, plain)
         assert found.expected_nmse is not None
         assert found.nmse_interval is not None
         found = replace(
@@ -107,6 +101,17 @@ class Reviewer(NamedTuple):
             interference=joint.streams.level(),
         )
         return choose(stands, plain._replace(estimate=found), plain)
+
+    def _likely_size(self, posterior: Posterior, plain: Verdict) -> Tensor | float:
+        """The |H|² that the channel may have beside the streams.
+
+        Streams make the `plain` estimate larger where the ADC shows power, and smaller where it
+        does not. Only a stated scale then gives a limit.
+        """
+        size, num_paths = energy(plain.estimate.channel), self.schedule.full.options.expected_paths
+        if not posterior.adc.blind_to_power:
+            return size
+        return math.inf if num_paths is None else size.maximum(num_paths * posterior.prior_variance)
 
     def _verdict(self, posterior: Posterior, state: LayerState) -> Verdict:
         _, found, estimates, evidence = self.examined(posterior, state)

@@ -1,7 +1,10 @@
 """What a result says about its own fit: the limits of the tests, and a remark on each."""
 
+import contextlib
 import math
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
@@ -46,6 +49,7 @@ _ADVICE = {
     ),
 }
 TESTS = tuple(_ADVICE)
+_WARNS = ContextVar("warns of a misfit", default=True)
 
 
 class MisfitWarning(UserWarning):
@@ -120,7 +124,18 @@ def joined(remarks: list[str]) -> str:
 
 def warn(remarks: list[str], advice: str = "check_hardware may name the cause") -> None:
     """Give them as one `MisfitWarning`."""
-    warnings.warn(f"{joined(remarks)}. {advice}", MisfitWarning, stacklevel=4)
+    if _WARNS.get():
+        warnings.warn(f"{joined(remarks)}. {advice}", MisfitWarning, stacklevel=4)
+
+
+@contextlib.contextmanager
+def no_misfit_warning() -> Iterator[None]:
+    """Results keep their `misfit`. A filter would make Python repeat other warnings."""
+    token = _WARNS.set(False)
+    try:
+        yield
+    finally:
+        _WARNS.reset(token)
 
 
 def _complaint(sigmas: Tensor) -> str | None:

@@ -22,6 +22,7 @@ from torchbms.receiver.joint_receiver import JointReceiver
 from torchbms.receiver.uplink import Slots, Uplink
 from torchbms.solvers.base import Estimator
 from torchbms.solvers.held_hardware import learns
+from torchbms.solvers.remarks import no_misfit_warning
 from torchbms.training.batch_stream import Batches, StreamedDataModule
 from torchbms.training.scored_module import Gradient, ScoredModule
 
@@ -167,7 +168,8 @@ class JointReceiverModule(ScoredModule):
             interference=others,
             generator=noise,
         )
-        llrs = receiver(signs, batch.snr_db).llrs
+        with no_misfit_warning():  # among many clean slots, some fail the test by chance
+            llrs = receiver(signs, batch.snr_db).llrs
         nats = binary_cross_entropy_with_logits(llrs, bits.to(llrs), reduction="none")
         mask = receiver.frame.bit_mask()
         shares = mask / mask.sum()

@@ -106,20 +106,22 @@ def dc_offsets(captures: Captures) -> Iterator[Correction]:
     means = captures.linear.mean.mean((0, 2))
     offsets = refitted(means / ROOT2, described, improved, 6)
     share = (power(means).mean() / power(without_offsets(captures)).mean().clamp(min=1e-30)).sqrt()
-    correction = as_thresholds(captures.adc, offsets, float(share))
-    if captures.is_static and captures.space.spare < _NO_SPARE:
-        # Offsets may then be a part of the one channel, and gain by chance in every capture.
-        correction = replace(correction, unknowns=2 * len(offsets) * len(captures.signs))
-    yield correction
+    may_be_channel = captures.is_static and captures.space.spare < _NO_SPARE
+    chances = len(captures.signs) if may_be_channel else 1
+    yield as_thresholds(captures.adc, offsets, float(share), chances)
 
 
-def as_thresholds(adc: ADC, offsets: Tensor, share: float) -> Correction:
-    """For DC offsets `[R]` of this `share` of the RMS input."""
+def as_thresholds(adc: ADC, offsets: Tensor, share: float, chances: int = 1) -> Correction:
+    """For DC offsets `[R]` of this `share` of the RMS input.
+
+    `chances` says how often each gains by chance: in every capture, if it may be a part of a
+    channel that they share.
+    """
     return Correction(
         f"the receive chains have DC offsets of about {share:.2g} times the RMS input; "
         "used them as thresholds",
         adc=_behind(adc, offsets),
-        unknowns=2 * len(offsets),
+        unknowns=2 * len(offsets) * chances,
         found={"dc_offsets": offsets},
     )
 

@@ -1,7 +1,6 @@
 """Captures under one description of their hardware, and what the default estimator makes of it."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,7 +21,7 @@ from torchbms.physics.adc import ADC
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import USUAL_ENERGY, USUAL_PATHS
 from torchbms.solvers.posterior import Posterior
-from torchbms.solvers.remarks import MisfitWarning, excess
+from torchbms.solvers.remarks import excess, no_misfit_warning
 from torchbms.solvers.sensing import Sensing
 from torchbms.solvers.solution import Estimate
 
@@ -104,8 +103,7 @@ class Captures:
             prior_variance=expected / USUAL_ENERGY,
             reject_interference=False,
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MisfitWarning)
+        with no_misfit_warning():
             return estimator(few.signs, few.snr_db)
 
 
