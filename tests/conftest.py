@@ -1,10 +1,12 @@
 import gc
 import importlib.util
+from pathlib import Path
 
 import pytest
 import torch
 import torch.fx.config
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 from tests.support import ADCS, SHARED, SYSTEMS
 
@@ -16,6 +18,18 @@ gc.set_threshold(100_000, 20, 20)
 torch.fx.config.do_not_emit_stack_traces = True  # they take much of the time of an export
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+
+@pytest.fixture(autouse=True)
+def _empty_pictures(request, monkeypatch):
+    """Rendering takes longer than a small sweep, so only tests that are marked `draws` do it."""
+
+    def save(figure, file, **_):
+        if not hasattr(file, "write"):
+            Path(file).touch()
+
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr(Figure, "savefig", save)
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=needs_cuda)])

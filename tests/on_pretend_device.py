@@ -28,8 +28,20 @@ FRONT_ENDS = {
 }
 
 
+# Further steps repeat the same operations, each of which is slow on this device.
+BRIEF = {"Gridless": {"fit_steps": 4, "max_rounds": 2}, "Neural": {"num_layers": 3}}
+BRIEF |= {"Unrolled": {"fit_steps": 4}}
+
+
+def brief(name, operator, **options):
+    limits = next((each for start, each in BRIEF.items() if name.startswith(start)), {})
+    return ALL[name](operator, 2, **limits | options)
+
+
 @pytest.fixture(autouse=True)
-def pretending():
+def pretending(monkeypatch):
+    monkeypatch.setattr("torchbms.neural.sparse_estimate._FIT_STEPS", 4)
+    monkeypatch.setattr("torchbms.neural.sparse_estimate._MAX_ROUNDS", 2)
     with Pretending():
         yield
 
@@ -65,14 +77,14 @@ def captures(operator, adc=None, count=2, **options):
 def test_a_ring_with_phase_shifters_and_mixed_adcs(name):
     capture = test_front_ends.all_three()
     operator = capture.operator.with_combiner(tb.PhaseShifters(capture.operator.combiner))
-    agree(ALL[name](operator, 2, adc=capture.adc), capture.signs, 12.0, result="channel")
+    agree(brief(name, operator, adc=capture.adc), capture.signs, 12.0, result="channel")
 
 
 @pytest.mark.parametrize("name", ["line", "near panels"])
 def test_near_sources_and_panels(name):
     array = test_near_field.ARRAYS[name]()
     operator = tb.MIMOOperator(tb.LearnablePilots(randn(2, 8)), rx_array=array)
-    agree(tb.GridlessBMS(operator), captures(operator), 12.0, result="channel")
+    agree(brief("GridlessBMS", operator), captures(operator), 12.0, result="channel")
     agree(tb.NeuralBMS(operator, num_layers=2), captures(operator), 12.0)
 
 
@@ -99,13 +111,13 @@ def test_the_device_refuses_mixed_tensors():
 def test_estimators(name, kind):
     front_end = FRONT_ENDS[kind]
     operator, adc = front_end.operator(), front_end.adc(12.0)
-    agree(ALL[name](operator, 2, adc=adc).eval(), captures(operator, adc), 12.0)
+    agree(brief(name, operator, adc=adc).eval(), captures(operator, adc), 12.0)
 
 
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
 def test_gradients_of_estimators(name):
     operator = FRONT_ENDS["line"].operator(learn_pilots=True)
-    agree(DIFFERENTIABLE[name](operator, 2), captures(operator), 12.0, result="channel")
+    agree(brief(name, operator), captures(operator), 12.0, result="channel")
 
 
 @pytest.mark.parametrize("name", ["BMSGraHTP", "GridlessBMS", "NeuralBMS", "BGGAMP"])
@@ -115,7 +127,7 @@ def test_stages_from_a_start(name):
         return [stage.channel for stage in itertools.islice(stages, 2)]
 
     operator = FRONT_ENDS["line"].operator()
-    agree(ALL[name](operator, 2).eval(), captures(operator), call=from_start)
+    agree(brief(name, operator).eval(), captures(operator), call=from_start)
 
 
 @pytest.mark.parametrize("what", ["thresholds", "edges"])
@@ -141,7 +153,7 @@ def test_own_layers_behind_an_adc_that_learns(what):
 
 def test_gradients_in_the_weights_alone():
     operator = FRONT_ENDS["line"].operator()
-    agree(tb.NeuralBMS(operator), captures(operator), None, result="channel")
+    agree(brief("NeuralBMS", operator), captures(operator), None, result="channel")
 
 
 def test_drafts_a_site_and_interference():
@@ -157,19 +169,21 @@ def test_drafts_a_site_and_interference():
 
     operator = FRONT_ENDS["line"].operator()
     channels = tb.random_channels(operator, 40, generator=rng())
-    agree(tb.NeuralBMS(operator, site=True), channels, captures(operator), call=learned)
+    agree(brief("NeuralBMS", operator, site=True), channels, captures(operator), call=learned)
 
 
 def test_parts_of_a_users_own():
     operator = tb.MIMOOperator(tb.LearnablePilots(randn(4, 12)), rx_array=Ring(8))
     adc = DeadZone(torch.linspace(0.5, 1.5, 8))
     signs = captures(operator, adc)
-    agree(tb.GridlessBMS(operator, adc=adc), signs, 12.0, result="channel")
+    agree(brief("GridlessBMS", operator, adc=adc), signs, 12.0, result="channel")
     agree(tb.NeuralBMS(operator, adc=adc, num_layers=2), signs, 12.0)
     for measurement in (operator, Beams(randn(10, 8), randn(4, 12))):
         estimator = tb.PlugAndPlay(measurement, FewModes(), adc=adc, max_iterations=3)
         agree(estimator, signs, 12.0, result="channel")
-    agree(tb.PlugAndPlay(operator, torch.eye(32).cfloat() / 8, adc=adc), signs, 12.0)
+    agree(
+        tb.PlugAndPlay(operator, torch.eye(32).cfloat() / 8, adc=adc, max_iterations=3), signs, 12.0
+    )
 
 
 def test_the_hardware_check():

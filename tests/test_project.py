@@ -194,6 +194,7 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     run_page(page)
 
 
+@pytest.mark.draws
 def test_the_figures_are_drawn_from_their_tables(tmp_path):
     for table in (ROOT / "docs/figures").glob("*.csv"):
         shutil.copy(table, tmp_path)
@@ -334,7 +335,7 @@ def test_that_command_resumes_and_renews_a_figure(tmp_path, monkeypatch, capsys)
         "torchbms sweep --rx 4 --tx 2 --values 0 --num-channels 2 --methods lmmse --out runs/grid"
     )
     monkeypatch.setattr(remeasure, "TIMED", [sweep])
-    monkeypatch.setattr(remeasure, "OTHERS", ["torchbms --no-such-flag"])
+    monkeypatch.setattr(remeasure, "OTHERS", ["no_such_script.py"])
     assert not remeasure.remeasure(tmp_path / "work", tmp_path, tmp_path, "")
     assert not (tmp_path / "grid.png").exists()
     assert remeasure.remeasure(tmp_path / "work", tmp_path, tmp_path, "sweep")

@@ -38,6 +38,7 @@ def error_db(found, truth=CHANNEL):
     return float(tb.nmse_db(torch.tensor(found), torch.tensor(truth)))
 
 
+@pytest.mark.draws
 def test_the_report_needs_no_truth(estimate, tmp_path):
     _, notes, printed = estimate("--plot --plot-capture 2")
     figures = dict(re.findall(r"^(.*): (-?[\d.]+)", printed, re.M))
@@ -63,6 +64,7 @@ def test_the_report_needs_no_truth(estimate, tmp_path):
 @pytest.mark.parametrize(
     "flags", ["--rx 4x4 --tx 2x8", "--users 16", "--method lmmse --num-paths 2"]
 )
+@pytest.mark.draws
 def test_the_plot_serves_every_kind_of_array_and_method(estimate, tmp_path, flags):
     estimate(f"{flags} --plot a.svg")
     assert "Receive antenna" in (tmp_path / "a.svg").read_text()

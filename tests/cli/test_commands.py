@@ -31,6 +31,7 @@ def reported(text):
     return float(re.search(r"NMSE +(\S+) dB", text)[1])
 
 
+@pytest.mark.draws
 def test_demo(run, tmp_path):
     lines = run("demo").splitlines()
     neural, gridless, grasp, bound = map(reported, lines[2:6])

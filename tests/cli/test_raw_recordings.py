@@ -76,6 +76,7 @@ def test_a_long_recording_is_never_loaded_whole(name, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("bits", [1, 3])
+@pytest.mark.draws
 def test_quantize_and_plot(bits, tmp_path, capsys):
     scipy.io.savemat("a.mat", {"rx": RAW.numpy() * 1e-6})
     assert decode("a.mat", f"--bits 0 --quantize {bits} --plot") == 0

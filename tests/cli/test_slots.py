@@ -198,6 +198,7 @@ def test_a_link_study_stops_at_enough_errors_and_resumes(tmp_path):
 
 
 @needs_sionna
+@pytest.mark.draws
 def test_link_ranks_the_receivers(tmp_path):
     names = "turbo joint told linear sionna sionna,interpolation=lin"
     flags = "--rx 16 --resource-blocks 3 --model sparse --antenna-snr-db 0 --max-blocks 16"

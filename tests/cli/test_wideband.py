@@ -29,6 +29,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("matlab", [False, True])
+@pytest.mark.draws
 def test_estimate_writes_taps_paths_and_subcarriers(run, matlab, tmp_path):
     arrays = CAPTURE | {"H": TAPS, "num_taps": 101, "rolloff": 0.35}  # those of some other filter
     if matlab:

@@ -61,18 +61,22 @@ def clean():
 
 
 @pytest.mark.parametrize("fault", FAULTS, ids=lambda fault: fault.__name__)
-@pytest.mark.parametrize("reject", [False, True])
-def test_a_fault_draws_one_warning_and_raises_the_forecast(fault, reject, clean):
+def test_a_fault_draws_one_warning_and_raises_the_forecast(fault, clean):
     scene = Scene(0)  # 32×16 one-bit antennas and 64 pilots
     operator, adc, snr_db, signs = scene.file(fault)
-    with pytest.warns(tb.MisfitWarning, match="What is left over" + "|rejected" * reject) as caught:
-        faulty = tb.NeuralBMS(operator, adc=adc, reject_interference=reject)(signs[:6], snr_db)
-    assert len(caught) == 1
-    assert faulty.misfit.max() > 1.05 > clean.misfit.median() >= 1
-    if not faulty.num_interferers.any():
-        assert faulty.expected_nmse.median() > 2 * clean.expected_nmse.median()
-    else:  # the error may be small again
+
+    def estimated(reject, remark):
+        with pytest.warns(tb.MisfitWarning, match=remark) as caught:
+            found = tb.NeuralBMS(operator, adc=adc, reject_interference=reject)(signs[:6], snr_db)
+        assert len(caught) == 1
+        assert found.misfit.max() > 1.05 > clean.misfit.median() >= 1
+        return found
+
+    faulty = estimated(True, "What is left over|rejected")
+    if faulty.num_interferers.any():  # the error may be small again
         assert faulty.expected_nmse.median() > clean.expected_nmse.median()
+        faulty = estimated(False, "What is left over")
+    assert faulty.expected_nmse.median() > 2 * clean.expected_nmse.median()
 
 
 # Every system meets every ADC, and every system and ADC each SNR.

@@ -1,3 +1,4 @@
+import functools
 import importlib
 
 import pytest
@@ -32,10 +33,15 @@ def score(signs, adc):
     return check, tb.nmse_db(estimate.channel, CHANNEL)
 
 
+@functools.cache
+def clean_score(adc):
+    return score(adc(ANALOG), adc)
+
+
 @pytest.mark.parametrize("adc", KINDS.values(), ids=KINDS)
 @pytest.mark.parametrize(("fault", "note"), FAULTS.values(), ids=FAULTS)
 def test_a_fault_draws_one_note_and_is_corrected(fault, note, adc):
-    (clean, expected), (faulty, found) = score(adc(ANALOG), adc), score(adc(fault(ANALOG)), adc)
+    (clean, expected), (faulty, found) = clean_score(adc), score(adc(fault(ANALOG)), adc)
     assert (clean.notes, clean.operator, clean.adc) == ([], OPERATOR, adc)
     (only,) = faulty.notes
     assert note in only

@@ -17,11 +17,15 @@ def wideband(pilots, **options):
     ).operator()
 
 
+def error_of(operator, channel, signs):
+    return tb.nmse_db(tb.NeuralBMS(operator)(signs[:2], 6.0).channel, channel[:2])
+
+
 @functools.cache
 def on_time(pilots):
     operator = wideband(pilots, **{"symbol_length": 64} if pilots == "ofdm" else {})
     _, channel, signs = draw(operator, 10, 6.0, num_paths=4)
-    return operator, channel, signs, tb.nmse_db(tb.NeuralBMS(operator)(signs, 6.0).channel, channel)
+    return operator, channel, signs, error_of(operator, channel, signs)
 
 
 @torch.no_grad()
@@ -34,8 +38,7 @@ def test_a_window_that_is_off_is_put_right(pilots, lag):
     (note,) = check.notes
     assert f"{abs(lag)} samples {'early' if lag > 0 else 'late'}" in note
     assert (check.timing_offset, check.carrier_offset) == (lag, 0)
-    found = tb.nmse_db(tb.NeuralBMS(check.operator)(moved, 6.0).channel, channel)
-    assert abs(found - clean) < 0.1
+    assert abs(error_of(check.operator, channel, moved) - clean) < 0.1
 
 
 @pytest.mark.parametrize("pilots", ["zadoff-chu", "random"])

@@ -93,6 +93,7 @@ def test_an_edited_list_is_scored_again(tmp_path):
     assert sweep({"mine": module}, STUDY, tmp_path, progress=False)[0].nmse_db > before + 10
 
 
+@pytest.mark.draws
 def test_labels_stay_text_in_the_table_and_the_figures(tmp_path):
     labels = ["=1+1", "-3 dB", "'@quoted", "'plain", r"$\bm{H}$-net", "$5 or $6", "_mine", "1e3"]
     sweep(dict.fromkeys(labels, "lmmse"), STUDY, tmp_path, progress=False)

@@ -18,7 +18,7 @@ from torchbms.experiments import Study, read_scores, sweep
 
 SMALL = tb.FrontEnd(rx=8, tx=8)
 FLAGS = ["sweep", "--rx", "24", "--tx", "8", "--num-paths", "2", "--num-channels", "120", "--quiet"]
-FLAGS += ["--methods", "gridless", "bmsgrasp", "bmsgrahtp"]
+FLAGS += ["--values", "0", "20", "--methods", "gridless", "bmsgrasp", "bmsgrahtp"]
 
 
 class Matched(torch.nn.Module):

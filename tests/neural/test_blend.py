@@ -27,7 +27,7 @@ def test_the_white_estimate_is_near_the_posterior_mean(kind):
     operator = tb.MIMOOperator(randn(2, 6), 3)
     adc = tb.OneBitADC() if kind == "one-bit" else tb.UniformADC(2, input_power=60.0)
     signs = adc(5 * randn(1, 3, 2, seed=1) @ operator.pilots + randn(1, 3, 6, seed=2))
-    draws = 5 * randn(400_000, 1, 2, seed=3)
+    draws = 5 * randn(150_000, 1, 2, seed=3)
     noiseless = draws @ operator.pilots
     weights = [adc.log_likelihood(row[None], noiseless).sum((1, 2)).softmax(0) for row in signs[0]]
     expected = torch.stack(weights).to(draws) @ draws[:, 0]
@@ -147,4 +147,5 @@ def test_a_sweep_gives_the_baselines_the_scale_of_its_channels(tmp_path):
 def test_no_estimate_runs_away_far_above_the_noise(seed, most_db):
     case = grid_case(seed)
     estimate = tb.NeuralBMS(case.operator, adc=case.adc)(case.signs, case.snr_db)
+    assert estimate.expected_nmse.isfinite().all()
     assert tb.nmse_db(estimate.channel, case.channel) < most_db

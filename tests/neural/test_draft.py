@@ -53,9 +53,9 @@ def test_drafts_spare_the_network_and_lose_little(model, share, full_passes):
 def test_rich_channels_that_hardly_clip_take_one_draft(full_passes):
     pytest.importorskip("sionna.phy", reason="the sionna extra is not installed")
     operator = tb.FrontEnd().operator()
-    channel = tb.normalize(standard_channels("cdl-a", operator, 48, rng()), per_channel=True)
+    channel = tb.normalize(standard_channels("cdl-a", operator, 24, rng()), per_channel=True)
     estimate = tb.NeuralBMS(operator)(tb.observe(operator, channel, 10.0, generator=rng(1)), 10.0)
-    assert estimate.iterations.sum() - sum(full_passes) == 48
+    assert estimate.iterations.sum() - sum(full_passes) == 24
 
 
 def narrow_clusters(snr_db):

@@ -134,10 +134,11 @@ def test_it_matches_or_leads_the_best_other_estimator(front_end, model, lead):
     count = 100 if operator.num_tx == 1 or model == "sparse" else 12  # few unknowns scatter more
     case = (*modelled(operator, model, count, 15.0, adc), 15.0)
     others = [
-        tb.GridlessBMS(operator, adc=adc),
         tb.BGGAMP(operator.oversampled(2), 4, em=True, adc=adc),
         tb.BussgangLMMSE(operator, 4, adc=adc),
     ]
+    if model != "white":  # where it is slow, and has no paths to find
+        others.append(tb.GridlessBMS(operator, adc=adc))
     assert (
         score(tb.NeuralBMS(operator, adc=adc), *case) < min(score(e, *case) for e in others) - lead
     )

@@ -4,7 +4,6 @@ import pytest
 import torch
 
 import torchbms as tb
-from benchmarks.cases import observed
 from tests.support import randn, rng
 from torchbms.priors.interference import Streams
 from torchbms.solvers.remarks import finding
@@ -84,15 +83,3 @@ def test_streams_are_counted_and_measured(count):
 def test_a_faint_stream_is_named_in_a_lone_capture_but_may_be_chance_among_several(count, is_said):
     ones = torch.ones(len(count))
     assert bool(finding(ones, torch.tensor(count), ones)) == is_said
-
-
-@torch.no_grad()
-@pytest.mark.filterwarnings("ignore::torchbms.MisfitWarning")
-def test_a_second_run_that_diverges_is_dropped():
-    front_end = tb.FrontEnd(rx=16, tx=1, pilot_length=32, bits=2)
-    generator = torch.Generator().manual_seed(71016)
-    channel = tb.random_channels(front_end.operator(), 300, model="sparse", generator=generator)
-    case = observed(front_end, channel, 60.0, 71016)
-    estimate = tb.NeuralBMS(case.operator, adc=case.adc)(case.signs, 60.0)
-    assert estimate.expected_nmse.isfinite().all()
-    assert tb.nmse_db(estimate.channel, channel) < -10

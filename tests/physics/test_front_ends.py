@@ -1,6 +1,7 @@
 """Combiners, arrays by their positions, and mixed ADCs."""
 
 import copy
+import functools
 import math
 
 import lightning
@@ -109,16 +110,17 @@ OTHERS = {
 }
 
 
+@functools.cache
+def usual_score(name, num_taps):
+    return scored(ALL[name](hybrid(num_taps=num_taps).with_combiner(None), 2).eval(), count=6)
+
+
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("kind", OTHERS)
 def test_every_estimator_serves_them(name, kind):
     operator, adc = OTHERS[kind]()
-    plain = hybrid(num_taps=operator.num_taps).with_combiner(None)
-    ours, usual = (
-        scored(ALL[name](each, 2, adc=its).eval(), count=6)
-        for each, its in ((operator, adc), (plain, None))
-    )
-    assert ours < usual / 3
+    ours = scored(ALL[name](operator, 2, adc=adc).eval(), count=6)
+    assert ours < usual_score(name, operator.num_taps) / 3
 
 
 def test_the_bound_behind_a_combiner_is_that_of_the_transposed_problem():

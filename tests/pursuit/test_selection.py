@@ -1,3 +1,4 @@
+import functools
 import math
 
 import numpy as np
@@ -23,6 +24,12 @@ def coherence_of(operator):
     atoms = dense_operator(operator)
     atoms = atoms / np.linalg.norm(atoms, axis=0)
     return np.abs(atoms.conj().T @ atoms)
+
+
+@functools.cache
+def system_of(name):
+    operator = SYSTEMS[name]()
+    return operator, coherence_of(operator)
 
 
 def algorithm_1(z, x, coherence, eta, count):
@@ -53,8 +60,8 @@ def select(bands, z, x, count):
     values=st.lists(st.sampled_from([0, 1, 1, 2j]), max_size=4),
 )
 def test_selection_equals_a_literal_algorithm_1(name, seed, eta, count, ties, values):
-    operator = SYSTEMS[name]()
-    bands, coherence = bands_of(operator, eta), coherence_of(operator)
+    operator, coherence = system_of(name)
+    bands = bands_of(operator, eta)
     z = operator.adjoint(randn(operator.num_rx, operator.length, seed=seed)).flatten()
     z = torch.complex(z.real.round(), z.imag.round()) if ties else z
     # The support sits on strong cells, where it matters.

@@ -40,8 +40,7 @@ def test_every_parameter_affects_the_output_with_the_right_gradient(build, name)
 
 
 @both
-@pytest.mark.parametrize(("kappa", "eta"), [(8.0, None), (0.05, 0.99)])
-def test_backpropagation_recovers_from_a_bad_start(build, kappa, eta):
+def test_backpropagation_recovers_from_a_bad_start(build):
     operator = ula()
     _, channel, signs = draw(operator, 300, 12.0, seed=999)
 
@@ -50,15 +49,16 @@ def test_backpropagation_recovers_from_a_bad_start(build, kappa, eta):
         return float(tb.nmse_db(estimator.eval()(signs, 12.0).channel, channel))
 
     best = min(score(build(operator, 2, 2, k, e)) for k in (0.5, 1.0, 1.5) for e in (0.5, None))
-    estimator = build(operator, 2, 2, kappa, eta)
-    assert score(estimator) > best + 0.6
-    optimizer = torch.optim.Adam(estimator.train().parameters(), 0.1)
-    for step in range(70):
-        _, truth, samples = draw(operator, 12, 12.0, seed=step)
-        optimizer.zero_grad()
-        tb.nmse(estimator(samples, 12.0).channel, truth).log().mean().backward()
-        optimizer.step()
-    assert score(estimator) < best + 0.3
+    for kappa, eta in ((8.0, None), (0.05, 0.99)):
+        estimator = build(operator, 2, 2, kappa, eta)
+        assert score(estimator) > best + 0.6
+        optimizer = torch.optim.Adam(estimator.train().parameters(), 0.2)
+        for step in range(36):
+            _, truth, samples = draw(operator, 12, 12.0, seed=step)
+            optimizer.zero_grad()
+            tb.nmse(estimator(samples, 12.0).channel, truth).log().mean().backward()
+            optimizer.step()
+        assert score(estimator) < best + 0.3
 
 
 @both

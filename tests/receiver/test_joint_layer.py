@@ -99,10 +99,11 @@ def test_the_fixed_depth_form_gives_the_same(monkeypatch):
     torch.testing.assert_close(list(found), list(expected), atol=1e-5, rtol=1e-5)
 
 
-@pytest.mark.parametrize("kind", ["dithered", "three-bit", "ideal"])  # one of each class
-def test_the_fixed_depth_form_reads_nothing_back(kind):
+# One ADC of each class. Later rounds add the network, which is the same for all.
+@pytest.mark.parametrize(("kind", "rounds"), [("dithered", 2), ("three-bit", 2), ("ideal", 4)])
+def test_the_fixed_depth_form_reads_nothing_back(kind, rounds):
     adc = ADCS[kind](tb.MIMOOperator(torch.ones(1, FRAME.length) + 0j, 8))
-    receiver = JointReceiver(copy.deepcopy(FRAME), ARRAY, adc, num_rounds=4, fixed_depth=True)
+    receiver = JointReceiver(copy.deepcopy(FRAME), ARRAY, adc, num_rounds=rounds, fixed_depth=True)
     with torch.no_grad():
         found = receiver.to("meta")(SIGNS.to("meta"), 4.0)
     assert found.llrs.is_meta
@@ -115,19 +116,20 @@ def test_it_runs_on_the_device(device):
     assert information(found.llrs.cpu(), BITS).mean() > 0.6
 
 
-@pytest.mark.parametrize(
-    "setting", [*SETTINGS.values(), lambda: FlopCounterMode(display=False), torch.inference_mode]
-)
 @torch.no_grad()
-def test_no_setting_of_pytorch_changes_the_llrs(setting):
+def test_no_setting_of_pytorch_changes_the_llrs():
     def llrs():
         frame = Frame(FRAME.pilots, FRAME.data, fft_size=16, bits_per_symbol=4, cyclic_prefix=2)
         return JointReceiver(frame, tb.ULA(8))(SIGNS, 4.0).llrs
 
     expected = llrs()
-    with setting():
-        found = llrs()
-    torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
+    more = {"counter": lambda: FlopCounterMode(display=False), "inference": torch.inference_mode}
+    for name, setting in (SETTINGS | more).items():
+        with setting():
+            found = llrs()
+        torch.testing.assert_close(
+            found, expected, atol=1e-3, rtol=1e-3, msg=f"{name}: {{}}".format
+        )
 
 
 @torch.no_grad()

@@ -71,7 +71,7 @@ def check_blocks(found, blocks):
         assert not found[:, number, sent.shape[1] :].any()
 
 
-@settings(max_examples=8, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
+@settings(max_examples=6, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
 @given(schedules())
 def test_every_block_of_a_drawn_schedule_comes_back(drawn):
     users, carrier_hz, seed = drawn

@@ -29,6 +29,8 @@ ALL = DIFFERENTIABLE | {
     ),
     "FISTA": partial(tb.FISTA, gamma=25.0, max_iterations=200),
 }
+#: Without those that differ from another only in which of its paths they keep.
+DISTINCT = {name: ALL[name] for name in ALL if not name.endswith(("-counted", "-biased"))}
 FIXED_DEPTH = {
     "NeuralBMS": partial(tb.NeuralBMS, fixed_depth=True, num_layers=2, max_paths=4),
     "UnrolledBMSGraSP": partial(tb.UnrolledBMSGraSP, num_paths=2, num_layers=1, scaled=True),
@@ -38,5 +40,6 @@ FIXED_DEPTH = {
     ),
 }
 every_estimator = pytest.mark.parametrize("build", ALL.values(), ids=ALL)
+distinct = pytest.mark.parametrize("build", DISTINCT.values(), ids=DISTINCT)
 differentiable = pytest.mark.parametrize("build", DIFFERENTIABLE.values(), ids=DIFFERENTIABLE)
 fixed_depth = pytest.mark.parametrize("build", FIXED_DEPTH.values(), ids=FIXED_DEPTH)

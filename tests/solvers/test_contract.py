@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbms as tb
-from tests.solvers.kinds import differentiable, every_estimator, fixed_depth
+from tests.solvers.kinds import DIFFERENTIABLE, differentiable, every_estimator, fixed_depth
 from tests.support import ADCS, SYSTEMS, check_direction, draw, phases, randn, ula
 from torchbms import _batching
 
@@ -85,9 +85,15 @@ def test_every_array_and_adc_kind_gives_a_useful_estimate(build, name, kind):
     assert (estimate.channel - channel).norm() < 0.9 * channel.norm()
 
 
-@differentiable
-@pytest.mark.parametrize("training", [False, True])
-def test_gradients_to_signs_snr_and_pilots_match_finite_differences(build, training):
+@pytest.mark.parametrize(
+    ("name", "training"),
+    [
+        *((name, True) for name in DIFFERENTIABLE),
+        *((name, False) for name in DIFFERENTIABLE if "Unrolled" in name),  # only they have modes
+    ],
+)
+def test_gradients_to_signs_snr_and_pilots_match_finite_differences(name, training):
+    build = DIFFERENTIABLE[name]
     pilots, snr_db = phases(6, 9), torch.tensor([12.0, 16.0], dtype=torch.float64)
     signs, probe = draw(tb.MIMOOperator(pilots, 8), 2, snr_db, seed=3)[2], randn(2, 8, 6)
 

@@ -15,7 +15,7 @@ from torch.utils import _pytree
 from torch.utils.flop_counter import FlopCounterMode
 
 import torchbms as tb
-from tests.solvers.kinds import ALL, every_estimator, fixed_depth
+from tests.solvers.kinds import ALL, DISTINCT, distinct, every_estimator, fixed_depth
 from tests.support import ADCS, SYSTEMS, draw, randn, ula
 from torchbms._precision import full_precision
 from torchbms.cli import main
@@ -97,7 +97,7 @@ def usual_score(name):
     return score(name, PILOTS["float32"])
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", DISTINCT)
 @pytest.mark.parametrize("change", [*SETTINGS, *list(PILOTS)[1:]])
 def test_every_estimator_keeps_its_nmse(name, change):
     expected = usual_score(name)
@@ -106,8 +106,7 @@ def test_every_estimator_keeps_its_nmse(name, change):
     assert found == pytest.approx(expected, abs=1e-4 if change in SETTINGS else 0.2)
 
 
-@pytest.mark.parametrize("setting", SETTINGS.values(), ids=SETTINGS)
-def test_public_helpers_give_the_same_values(setting, make_adc, tmp_path):
+def test_public_helpers_give_the_same_values(make_adc, tmp_path):
     operator = SYSTEMS["spaced-calibrated"]().float()
     adc, bits = make_adc(operator), torch.ones(3, 1, 8)
 
@@ -131,9 +130,10 @@ def test_public_helpers_give_the_same_values(setting, make_adc, tmp_path):
         ]
 
     expected = run()
-    with setting():
-        found = run()
-    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+    for name, setting in SETTINGS.items():
+        with setting():
+            found = run()
+        torch.testing.assert_close(found, expected, rtol=0, atol=0, msg=f"{name}: {{}}".format)
 
 
 @pytest.mark.parametrize("setting", ["float64 default", "meta default"])
@@ -223,7 +223,7 @@ class Model(torch.nn.Module):
         return estimate.channel.abs().sum(-1), estimate
 
 
-@every_estimator
+@distinct
 def test_a_compiled_model_equals_the_eager_one(build):
     torch.compiler.reset()
     model, signs = Model(build(ula(8, 10), 2)), draw(ula(8, 10), 3, 10.0)[2]
@@ -236,7 +236,7 @@ def test_a_compiled_model_equals_the_eager_one(build):
     torch.testing.assert_close(*results)
 
 
-@every_estimator
+@distinct
 @torch.no_grad()
 def test_counting_flops_changes_no_estimate(build):
     estimator, signs = build(ula(8, 10), 2), draw(ula(8, 10), 3, 10.0)[2]
@@ -259,8 +259,10 @@ def test_fixed_depth_estimators_export(build, tmp_path):
     options = {"num_layers": 1} if "num_layers" in build.keywords else {}  # tracing is slow
     estimator = build(operator, fit_steps=1, **options).eval()
     example, signs = (draw(operator, 3, 10.0, seed=seed)[2] for seed in (0, 1))
-    torch.export.save(torch.export.export(estimator, (example, torch.zeros(3))), tmp_path / "a.pt2")
-    program = torch.export.load(tmp_path / "a.pt2")
+    program = torch.export.export(estimator, (example, torch.zeros(3)))
+    if build.func is tb.UnrolledBMSGraHTP:  # a file takes as long again, and all give an `Estimate`
+        torch.export.save(program, tmp_path / "a.pt2")
+        program = torch.export.load(tmp_path / "a.pt2")
     snr_db = torch.full((3,), 10.0)
     found, expected = program.module()(signs, snr_db), estimator(signs, snr_db)
     assert isinstance(found, tb.Estimate)
@@ -288,15 +290,16 @@ def test_a_data_parallel_replica_passes_gradients_to_the_original():
 
 
 @pytest.mark.parametrize("name", ALL)
-@pytest.mark.parametrize(("bits", "scale"), [(1, 16), (3, 16), (0, 300), (1, 1e-2), (3, 1e-2)])
-def test_channels_of_another_scale_are_coped_with_or_draw_a_warning(name, bits, scale):
+@pytest.mark.parametrize(("bits", "scales"), [(1, [16, 1e-2]), (3, [16, 1e-2]), (0, [300])])
+def test_channels_of_another_scale_are_coped_with_or_draw_a_warning(name, bits, scales):
     front_end = tb.FrontEnd(rx=32, tx=16, pilot_length=32, bits=bits)
     operator, adc = front_end.operator(), front_end.adc(8.0, 2)
     _, channel, signs = draw(operator, 12, 8.0, adc=adc)
     estimator = ALL[name](operator, 2, adc=adc).eval()
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings(action="error"):
         right = tb.nmse_db(estimator(signs, 8.0).channel, channel)
-        assert not seen
-        wrong = tb.nmse_db(estimator(signs, 8 - 20 * math.log10(scale)).channel, scale * channel)
-    assert wrong < right + 1 or "prior_variance" in str(seen[0].message)
+    for scale in scales:
+        with warnings.catch_warnings(action="always", record=True) as seen:
+            found = estimator(signs, 8 - 20 * math.log10(scale)).channel
+        wrong = tb.nmse_db(found, scale * channel)
+        assert wrong < right + 1 or "prior_variance" in str(seen[0].message), scale

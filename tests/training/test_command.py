@@ -199,8 +199,8 @@ def test_weights_that_are_not_finite_are_neither_saved_nor_loaded(tmp_path, valu
         tb.load_pretrained(tmp_path / "a.safetensors")
 
 
-@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
-def test_a_signal_saves_a_checkpoint_that_resumes_exactly(train, tmp_path, number, status):
+def test_ctrl_c_saves_a_checkpoint_that_resumes_exactly(train, tmp_path):
+    """`test_signals.py` has SIGTERM."""
     flags = f"{TINY} --trainer.accumulate_grad_batches 2 --checkpoint_every 3 --option num_layers=1"
     command = [sys.executable, "-m", "torchbms", "train", *flags.split(), "--steps", "9999"]
     process = subprocess.Popen(
@@ -209,9 +209,9 @@ def test_a_signal_saves_a_checkpoint_that_resumes_exactly(train, tmp_path, numbe
     checkpoint = tmp_path / "runs/run/version_0/checkpoints/last.ckpt"
     while process.poll() is None and not checkpoint.exists():
         time.sleep(0.01)
-    process.send_signal(number)
+    process.send_signal(signal.SIGINT)
     assert "--resume runs/run/version_0" in process.communicate(timeout=120)[1]
-    assert process.returncode == status
+    assert process.returncode == 130
     assert not (tmp_path / "e.safetensors").exists()
     steps = torch.load(checkpoint)["global_step"] + 2
     train(f"--resume runs/run --steps {steps}")

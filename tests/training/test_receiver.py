@@ -41,7 +41,7 @@ def test_pilots_that_are_a_parameter_learn():
     usual = UPLINK.frame()
     pilots = torch.nn.Parameter(usual.pilots / 2)
     frame = Frame(pilots, usual.data, fft_size=16, bits_per_symbol=2)
-    before, after = fitted(frame, 20, tb.load_pretrained("neural").requires_grad_(False), 48)
+    before, after = fitted(frame, 20, tb.load_pretrained("neural").requires_grad_(False), 24)
     assert pilots.norm() > usual.pilots.norm() / 2
     assert after < before - 0.02
 

@@ -49,6 +49,7 @@ def test_sigterm_during_a_validation_loses_no_step(phase, step, capsys, tmp_path
 @pytest.mark.skipif(not hasattr(signal, "sigwaitinfo"), reason="the sender of a signal is unknown")
 def test_sigterm_to_the_whole_group_of_workers_loses_no_step(tmp_path):
     flags = f"{TINY} --option num_layers=1 --data.num_workers 2 --checkpoint_every 4"
+    flags += " --trainer.accumulate_grad_batches 2 --export e.safetensors"
     process = subprocess.Popen(
         [sys.executable, "-m", "torchbms", "train", *flags.split(), "--steps", "9999"],
         stderr=subprocess.PIPE,
@@ -64,6 +65,7 @@ def test_sigterm_to_the_whole_group_of_workers_loses_no_step(tmp_path):
     assert process.returncode == 143
     assert f"at step {torch.load(checkpoint)['global_step']}." in message
     assert "Traceback" not in message
+    assert not (tmp_path / "e.safetensors").exists()
 
 
 class _AsksForCuda(torch.utils.data.Dataset):

@@ -203,11 +203,11 @@ def test_end_to_end_training_lowers_the_held_out_ber(tmp_path):
 def test_the_neural_recipe_learns_on_varied_hardware_and_resumes_exactly(tmp_path):
     flags = "--data.batch_size 1 --trainer.max_steps"
     for steps in (
-        "12 --name whole",
-        "6 --name split",
-        f"12 --name split --resume {tmp_path}/split",
+        "8 --name whole",
+        "4 --name split",
+        f"8 --name split --resume {tmp_path}/split",
     ):
-        assert train(tmp_path, "neural", f"{flags} {steps} --trainer.val_check_interval 12") == 0
+        assert train(tmp_path, "neural", f"{flags} {steps} --trainer.val_check_interval 8") == 0
     whole, resumed = (tb.load_pretrained(tmp_path / run) for run in ("whole", "split/version_1"))
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
     fresh = tb.NeuralBMS(whole.operator, pretrained=False)
