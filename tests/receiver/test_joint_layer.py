@@ -69,6 +69,12 @@ def test_gradients_reach_a_transmitter_through_one_bit_samples():
     assert pilots.grad.isfinite().all()
 
 
+def test_a_backward_pass_does_not_warn_again():
+    with pytest.warns(tb.MisfitWarning) as caught:
+        JointReceiver(FRAME, ARRAY)(SIGNS[:2].flip(-1)).llrs.sum().backward()
+    assert len(caught) == 1
+
+
 @torch.no_grad()
 def test_batching_changes_no_slot():
     levels = (

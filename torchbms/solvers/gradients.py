@@ -10,6 +10,7 @@ from torch.utils import _pytree
 
 from torchbms._batching import chunks, take
 from torchbms._precision import full_precision
+from torchbms.solvers.remarks import no_misfit_warning
 
 Result = TypeVar("Result")
 
@@ -86,7 +87,8 @@ class _Recomputed(torch.autograd.Function):
         inputs, weights = saved[: ctx.num_inputs], saved[ctx.num_inputs :]
         totals = [torch.zeros_like(weight) for weight in weights]
         for piece in chunks(len(inputs[0]), 64 * inputs[0][:1].nbytes, inputs[0]):
-            with torch.enable_grad(), full_precision(inputs[0]):
+            # The forward pass has judged the fit, and of the whole batch.
+            with torch.enable_grad(), full_precision(inputs[0]), no_misfit_warning():
                 pairs = zip(_pytree.tree_leaves(ctx.run(*take(inputs, piece))), slopes, strict=True)
                 used = [
                     (out, slope[piece])
