@@ -14,7 +14,7 @@ from tests.support import SAMPLES, rng
 from torchbms.cli import main
 from torchbms.experiments import link, read_error_rates
 from torchbms.experiments.error_rates import summarize
-from torchbms.experiments.link_receivers import Linear
+from torchbms.experiments.link_receivers import Joint, Linear
 from torchbms.files.slot_capture import read_slots
 from torchbms.receiver import JointReceiver, Uplink
 
@@ -168,7 +168,7 @@ class Counted(torch.nn.Module):
 
     def __init__(self, uplink, adc):
         super().__init__()
-        self.receiver = JointReceiver(uplink.frame(), uplink.array(), adc, num_rounds=1)
+        self.receiver = Joint(uplink, adc, num_rounds=1)
 
     def forward(self, signs, antenna_snr_db):
         Counted.calls += 1

@@ -21,7 +21,7 @@ from torchbms.physics.frame import Frame
 from torchbms.physics.operator import MIMOOperator
 from torchbms.physics.simulation import USUAL_ENERGY
 from torchbms.physics.users import Users
-from torchbms.receiver.joint_receiver import PLAIN_OPTIONS, JointReceiver
+from torchbms.receiver.joint_receiver import PLAIN_OPTIONS, Detection, JointReceiver
 from torchbms.receiver.nr.pusch import PUSCHReceiver
 from torchbms.receiver.uplink import Uplink
 from torchbms.solvers.remarks import no_misfit_warning
@@ -40,7 +40,8 @@ class Turbo(nn.Module):
         self.receiver = PUSCHReceiver(uplink.schedule(), uplink.array(), adc=adc, **options)
 
     def forward(self, signs: Tensor, antenna_snr_db: float) -> Tensor:
-        return self.receiver.detect(signs, antenna_snr_db).llrs
+        with no_misfit_warning():  # as in `Joint`
+            return self.receiver.detect(signs, antenna_snr_db).llrs
 
 
 class Joint(JointReceiver):
@@ -48,6 +49,10 @@ class Joint(JointReceiver):
 
     def __init__(self, uplink: Uplink, adc: ADC, **options: Any) -> None:
         super().__init__(uplink.frame(), uplink.array(), adc, **_behind_filter(uplink, options))
+
+    def forward(self, *arguments: Any, **known: Any) -> Detection:
+        with no_misfit_warning():  # the slots follow the frame, and some fail the test by chance
+            return super().forward(*arguments, **known)
 
 
 class OneByOne(nn.Module):

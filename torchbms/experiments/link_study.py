@@ -26,7 +26,6 @@ from torchbms.experiments.link_receivers import Factory, Told, parse_receiver
 from torchbms.experiments.saved_parts import Parts, keep_other_table, ranks
 from torchbms.physics.simulation import seeded
 from torchbms.receiver.uplink import Slots, Uplink
-from torchbms.solvers.remarks import no_misfit_warning
 
 _SLOTS_PER_PART = 2
 _BP_ITERATIONS = 20
@@ -185,8 +184,7 @@ class _Point:
         slots, signs = self.source.slots(index), self.source.signs(index, self.snr_db)
         told = {"channel": slots.channel.to(self.device)} if isinstance(self.receiver, Told) else {}
         start = time.perf_counter()
-        with no_misfit_warning():  # among many clean slots, some fail the test by chance
-            result = self.receiver(signs.to(self.device), self.snr_db, **told)
+        result = self.receiver(signs.to(self.device), self.snr_db, **told)
         llrs = getattr(result, "llrs", result).cpu()
         seconds = (time.perf_counter() - start) / len(signs)
         if llrs.shape != slots.coded.shape or llrs.isnan().any():
