@@ -32,6 +32,26 @@ def test_the_row_space_tells_diffuse_power_from_noise(rest, snr_db, share):
 
 
 @torch.no_grad()
+@pytest.mark.parametrize(("rest", "snr_db", "share"), [(0.0, 15.0, 0.0), (0.03, 60.0, 1.0)])
+def test_the_row_space_shows_a_white_floor_beside_the_whole_estimate(rest, snr_db, share):
+    estimator = tb.NeuralBMS(operator := tb.FrontEnd(rx=32, tx=32).operator())
+    signs = tb.observe(operator, rician(operator, rest), snr_db, generator=rng())
+    schedule, posterior = scheduled(estimator, signs, snr_db)
+    space = estimator._reviewer(posterior.sensing, True).candidates.space
+    found = Diffuse.in_noise(posterior, schedule(posterior).cavity, space)
+    assert abs(found.share.mean() - share) < 0.3
+    assert ((found.share - share).square() * found.share_precision).mean() < 2
+
+
+@torch.no_grad()
+def test_clusters_that_the_layers_resolve_overrule_an_snr_that_is_far_too_high():
+    operator = tb.FrontEnd().operator()
+    channel = tb.random_channels(operator, 8, model="separable", spread_db=0, generator=rng())
+    signs = tb.observe(operator, channel, 21.0, generator=rng())
+    assert tb.nmse(tb.NeuralBMS(operator)(signs, 51.0).channel * 10**1.5, channel).max() < 0.25
+
+
+@torch.no_grad()
 @pytest.mark.parametrize("snr_db", [40.0, 60.0])
 @pytest.mark.parametrize("length", [16, 20])
 def test_a_rician_channel_keeps_its_amplitude_far_above_the_noise(length, snr_db):

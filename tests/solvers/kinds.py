@@ -29,7 +29,7 @@ ALL = DIFFERENTIABLE | {
     ),
     "FISTA": partial(tb.FISTA, gamma=25.0, max_iterations=200),
 }
-#: Without those that differ from another only in which of its paths they keep.
+#: Without those that differ from another only in their last step, which prunes or refits.
 DISTINCT = {name: ALL[name] for name in ALL if not name.endswith(("-counted", "-biased"))}
 FIXED_DEPTH = {
     "NeuralBMS": partial(tb.NeuralBMS, fixed_depth=True, num_layers=2, max_paths=4),

@@ -87,9 +87,9 @@ class DraftLayers(FullLayers):
         goes_on |= _growth(before, state) < -torch.where(state.iterations == 1, *_STILL_FALLING)
         # A very large channel has more paths than one round finds, so it takes drafts for as long
         # as they make progress, and at least two.
-        if is_large := state.channel[0].numel() > LARGE:
+        if is_very_large := state.channel[0].numel() > LARGE:
             goes_on |= outlook.head_start.maximum(state.change) > tolerance
-        goes_on &= (state.saturation < _CLIPPED) | (state.iterations <= is_large)
+        goes_on &= (state.saturation < _CLIPPED) | (state.iterations <= is_very_large)
         return replace(state, converged=converged), converged | ~goes_on
 
 
@@ -119,16 +119,16 @@ class LayerSchedule(NamedTuple):
 def _is_rich_and_clipped(state: LayerState) -> Tensor:
     """Only a large channel counts, and only in its first layers."""
     is_rich = (state.diffuse_energy > _RICH) & (state.saturation > _RICH_SATURATION)
-    return is_rich & _is_large(state) & (state.iterations < _SLOW_START)
+    return is_rich & _has_many_entries(state) & (state.iterations < _SLOW_START)
 
 
 def _may_yet_move(state: LayerState, is_far_above_noise: Tensor) -> Tensor:
     """A hard-clipped estimate may seem still in its first layers."""
-    is_hard_clipped = is_far_above_noise | (state.saturation >= _NEVER) & _is_large(state)
+    is_hard_clipped = is_far_above_noise | (state.saturation >= _NEVER) & _has_many_entries(state)
     return is_hard_clipped & (state.iterations < _SLOW_START)
 
 
-def _is_large(state: LayerState) -> bool:
+def _has_many_entries(state: LayerState) -> bool:
     return state.channel[0].numel() >= LEAST_DRAFTED_ENTRIES
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbms._batching import choose, update
 from torchbms._tensors import energy, mean_power
-from torchbms.ep.adc_step import cavity_likelihood
+from torchbms.ep.adc_step import cavity_likelihood, pseudo_noise
 from torchbms.ep.amplitude import HIDING_SNR, PowerPrior, energy_per_snr
 from torchbms.ep.messages import Message
 from torchbms.ep.row_space import RowSpace
@@ -23,14 +23,16 @@ from torchbms.solvers.posterior import Posterior
 
 # All amplitudes here are natural logs.
 _LEAST_GAP = 0.3
-_SHORTFALL_DENSITY, _WRONG_SNR_DENSITY = 0.03, 0.01
+_SHORTFALL_DENSITY, _WRONG_SNR_DENSITY = 0.035, 0.01
+_RESOLVED = 0.05  # the unsaturated diffuse energy, over the error, that halves the first density
 _MODEL_ERROR = 0.15  # of the diffuse share, which comes from an expansion for a weak rest
+_FLOOR_ERROR = 0.08  # of the score's power inside the row space over that outside
 _NUM_TRIED, _ABOVE_STATED = 48, 1.0
 _LEAST_FLIPS, _RUNAWAY = 10, 10.0  # the second is a ratio of powers
 
 
 class Diffuse(NamedTuple):
-    """What the paths leave: its `variance` with the noise, and the channel's `share` of that."""
+    """What an estimate leaves: its `variance` with the noise, and the channel's `share` of that."""
 
     variance: Tensor
     share: Tensor
@@ -38,7 +40,7 @@ class Diffuse(NamedTuple):
 
     @staticmethod
     def of(posterior: Posterior, state: LayerState, space: RowSpace) -> "Diffuse":
-        """From how much of the score lies in the row space of the pilots; each `[B]`."""
+        """Beside the paths, from how much of the score lies in the row space; each `[B]`."""
         sensing, (mean, variance) = posterior.sensing, state.cavity
         sharp = sensing.measurement(state.sharp(sensing.operator))
         rest = variance + mean_power(mean - sharp) / 2
@@ -48,6 +50,20 @@ class Diffuse(NamedTuple):
         weight = ((1 + rest[:, None]) * curvature.mean((2, 3))).square().sum(1)
         slope = 2 * weight * space.spare * score.shape[2] + 1e-3
         return Diffuse(1 + rest, excess / slope, 1 / (2 * inside / slope + _MODEL_ERROR**2))
+
+    @staticmethod
+    def in_noise(posterior: Posterior, cavity: Message, space: RowSpace) -> "Diffuse":
+        """Beside the whole estimate, whose clusters would otherwise mask a white floor.
+
+        If the rest is all noise, the score inside the row space lacks just what the fit has taken.
+        """
+        terms, inside = cavity_likelihood(posterior, cavity), 1 - space.spare
+        within, whole = space.inside(terms.score), energy(terms.score)
+        ratio = within * space.spare / ((whole - within).clamp(min=0) + 1e-6 * whole + 1e-30)
+        fitted = cavity.variance * terms.curvature.mean((1, 2, 3))
+        noise, dimensions = pseudo_noise(terms, cavity), terms.score[0].numel() * space.spare
+        precision = dimensions / (inside * (1 + dimensions * inside * _FLOOR_ERROR**2) * noise**2)
+        return Diffuse(torch.ones_like(noise), (ratio - inside + fitted) * noise, precision)
 
     def nats(self, gains: Tensor) -> Tensor:
         """The log-likelihood of further gains `[B, K]`, each of which shrinks the noise's share."""
@@ -108,7 +124,11 @@ def _without_shortfall(
         gains = reach * torch.linspace(0, 1, _NUM_TRIED + 1, device=gap.device).to(gap)
         density = prior.density(gains - gap[:, None]) + _WRONG_SNR_DENSITY
         nats = density.log() + Diffuse.of(posterior, state, space).nats(gains)
-        others = nats[:, 1:] + (_SHORTFALL_DENSITY * reach / _NUM_TRIED).log()
+        nats = nats + Diffuse.in_noise(posterior, state.cavity, space).nats(gains)
+        # Layers that have resolved a diffuse part are less likely to have missed one.
+        resolved = state.diffuse_energy * (1 - state.saturation) / _RESOLVED
+        chance = _SHORTFALL_DENSITY / (1 + resolved[:, None])
+        others = nats[:, 1:] + (chance * reach / _NUM_TRIED).log()
         weights, gains = others.softmax(1), gains[:, 1:]
         mean = (weights * gains).sum(1)
         spread = (weights * (gains - mean[:, None]).square()).sum(1)

@@ -150,7 +150,9 @@ class BatchedSolver(nn.Module):
             stack.enter_context(full_precision(like))
             yield
 
-    def _in_chunks(self, flags: Sequence[bool], options: dict[str, Any], *inputs: Any) -> Any:
+    def _in_chunks(
+        self, flags: Sequence[bool], options: dict[str, Any], *inputs: Any, check: bool = True
+    ) -> Any:
         signs, may_sync = inputs[0], self._may_sync(inputs[0])
         job, count = self._remembered_job(may_sync, *flags), len(signs)
         if not count:  # solve a stand-in, to get the shapes
@@ -168,7 +170,7 @@ class BatchedSolver(nn.Module):
         result = collect(solved, chunks(len(signs), job.sample_bytes, signs), len(signs))
         if not count:
             return take(result, slice(0))
-        if may_sync and job.check is not None:
+        if check and may_sync and job.check is not None:
             with untracked():
                 job.check(*inputs, result)
         return result

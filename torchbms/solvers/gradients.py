@@ -1,6 +1,7 @@
 """How a solver meets autograd and `torch.func`."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -10,7 +11,6 @@ from torch.utils import _pytree
 
 from torchbms._batching import chunks, take
 from torchbms._precision import full_precision
-from torchbms.solvers.remarks import no_misfit_warning
 
 Result = TypeVar("Result")
 
@@ -49,10 +49,13 @@ def recomputed(
     inputs: tuple[Tensor | None, ...],
     weights: Sequence[Tensor],
 ) -> Result:
-    """`run(*inputs)` without a graph. A backward pass to `weights` runs it again, in pieces."""
+    """`run(*inputs)` without a graph. A backward pass to `weights` runs it again, in pieces.
+
+    It then gets `check=False`, as the first run has judged the fit of the whole batch.
+    """
     with torch.no_grad():
         leaves, structure = _pytree.tree_flatten(run(*inputs))
-    again = _AsItWas(module, run)
+    again = _AsItWas(module, partial(run, check=False))
     return _pytree.tree_unflatten(_Recomputed.apply(again, inputs, leaves, *weights), structure)
 
 
@@ -87,8 +90,7 @@ class _Recomputed(torch.autograd.Function):
         inputs, weights = saved[: ctx.num_inputs], saved[ctx.num_inputs :]
         totals = [torch.zeros_like(weight) for weight in weights]
         for piece in chunks(len(inputs[0]), 64 * inputs[0][:1].nbytes, inputs[0]):
-            # The forward pass has judged the fit, and of the whole batch.
-            with torch.enable_grad(), full_precision(inputs[0]), no_misfit_warning():
+            with torch.enable_grad(), full_precision(inputs[0]):
                 pairs = zip(_pytree.tree_leaves(ctx.run(*take(inputs, piece))), slopes, strict=True)
                 used = [
                     (out, slope[piece])
