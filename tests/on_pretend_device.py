@@ -9,7 +9,6 @@ import itertools
 import pytest
 import torch
 from torch import nn
-from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchbms as tb
@@ -20,6 +19,8 @@ from tests.receiver import slots, test_allocations
 from tests.solvers.kinds import ALL, DIFFERENTIABLE
 from tests.support import randn, rng
 from torchbms.receiver import ExactDetector, JointReceiver, LinearDetector, Receiver
+
+pytestmark = pytest.mark.usefixtures("few_steps")
 
 FRONT_ENDS = {
     "line": tb.FrontEnd(rx=8, tx=4, pilot_length=12),
@@ -36,14 +37,6 @@ BRIEF |= {"Unrolled": {"fit_steps": 4}}
 def brief(name, operator, **options):
     limits = next((each for start, each in BRIEF.items() if name.startswith(start)), {})
     return ALL[name](operator, 2, **limits | options)
-
-
-@pytest.fixture(autouse=True)
-def pretending(monkeypatch):
-    monkeypatch.setattr("torchbms.neural.sparse_estimate._FIT_STEPS", 4)
-    monkeypatch.setattr("torchbms.neural.sparse_estimate._MAX_ROUNDS", 2)
-    with Pretending():
-        yield
 
 
 def agree(module, *inputs, result=None, call=None):
@@ -63,9 +56,18 @@ def agree(module, *inputs, result=None, call=None):
             values += slopes
         return [x.detach().cpu() for x in values]
 
-    with _disable_current_modes():
-        expected = outcome("cpu")
-    torch.testing.assert_close(expected, outcome(DEVICE), atol=1e-5, rtol=1e-4)
+    with Pretending():
+        found = outcome(DEVICE)
+    torch.testing.assert_close(outcome("cpu"), found, atol=1e-5, rtol=1e-4)
+
+
+@torch.no_grad()
+def num_reads(module, signs, *others):
+    """How often a call waits for the device."""
+    with Pretending():
+        moved, signs, before = copy.deepcopy(module).to(DEVICE), signs.to(DEVICE), Pretending.reads
+        moved(signs, *others)
+    return Pretending.reads - before
 
 
 def captures(operator, adc=None, count=2, **options):
@@ -94,7 +96,13 @@ def test_a_constellation_of_ones_own():
     agree(JointReceiver(frame, 4, num_rounds=3), sent.signs)
 
 
-def test_the_device_refuses_mixed_tensors():
+@pytest.fixture
+def pretending():
+    with Pretending():
+        yield
+
+
+def test_the_device_refuses_mixed_tensors(pretending):
     here, there = torch.ones(3), torch.ones(3, device=DEVICE)
     assert (there + here[0] + here.to(DEVICE)).tolist() == [3, 3, 3]
     for mixed in (lambda: here * there, lambda: here[there.long()], lambda: there @ here):
@@ -192,7 +200,8 @@ def test_the_hardware_check():
     signs = captures(operator.with_pilots(operator.pilots * turn), count=8)
     signs[:, 2] = 1 + 1j
     here = tb.check_hardware(operator, signs, 12.0)
-    there = tb.check_hardware(copy.deepcopy(operator).to(DEVICE), signs.to(DEVICE), 12.0)
+    with Pretending():
+        there = tb.check_hardware(copy.deepcopy(operator).to(DEVICE), signs.to(DEVICE), 12.0)
     assert there.notes == here.notes
     assert len(here.notes) == 2
 
@@ -236,11 +245,7 @@ def test_users_with_elements_of_their_own():
     frame = test_allocations.mixed()
     signs = test_allocations.sent_over(frame, 4, 0.0, 1)[2]
     agree(JointReceiver(frame, 4, num_rounds=4), signs, result="llrs")
-    receiver = JointReceiver(frame, 4, num_rounds=2, fixed_depth=True).to(DEVICE)
-    signs, before = signs.to(DEVICE), Pretending.reads
-    with torch.no_grad():
-        receiver(signs)
-    assert Pretending.reads == before
+    assert num_reads(JointReceiver(frame, 4, num_rounds=2, fixed_depth=True), signs) == 0
 
 
 def test_the_pusch_receiver():
@@ -253,13 +258,13 @@ def test_the_pusch_receiver():
     options = {"fft_size": uplink.frame().fft_size, "num_rounds": 4, "decoder_rounds": 1}
     receiver = PUSCHReceiver(uplink.transmitter(), 8, **options)
     bits, passed = receiver(signs, 5.0)
-    there = receiver.to(DEVICE)(signs.to(DEVICE), 5.0)
+    with Pretending():
+        there = receiver.to(DEVICE)(signs.to(DEVICE), 5.0)
     assert passed.all()
     assert [x.device for x in there] == [DEVICE] * 2
     assert torch.equal(there[0].cpu(), bits)
 
 
-@torch.no_grad()
 def test_a_fixed_depth_reads_nothing_back():
     operator, frame = FRONT_ENDS["line"].operator(), slots.comb_frame()
     slot = slots.send(frame, slots.paths(frame, tb.ULA(8), 1), 0.0).signs
@@ -272,6 +277,5 @@ def test_a_fixed_depth_reads_nothing_back():
         (tb.UnrolledBMSGraSP(operator, 2, 1, fit_steps=2).eval(), captures(operator)),
         (JointReceiver(frame, 8, fixed_depth=True, num_rounds=4), slot),
     ):
-        moved, signs, before = copy.deepcopy(module).to(DEVICE), signs.to(DEVICE), Pretending.reads
-        moved(signs, 5.0)
-        assert Pretending.reads == before
+        assert num_reads(module, signs, 5.0) == 0
+    assert num_reads(tb.BMSGraSP(operator, 2), captures(operator), 5.0) > 0

@@ -107,7 +107,7 @@ def test_the_fixed_depth_form_gives_the_same(monkeypatch):
 
 # One ADC of each class. Later rounds add the network, which is the same for all.
 @pytest.mark.parametrize(("kind", "rounds"), [("dithered", 2), ("three-bit", 2), ("ideal", 4)])
-def test_the_fixed_depth_form_reads_nothing_back(kind, rounds):
+def test_the_fixed_depth_form_reads_nothing_back(kind, rounds, few_steps):
     adc = ADCS[kind](tb.MIMOOperator(torch.ones(1, FRAME.length) + 0j, 8))
     receiver = JointReceiver(copy.deepcopy(FRAME), ARRAY, adc, num_rounds=rounds, fixed_depth=True)
     with torch.no_grad():
@@ -156,7 +156,7 @@ def test_copies_casts_and_a_compiled_model_agree():
 
 
 @torch.no_grad()  # each switch of autograd makes the export compile its whole graph again
-def test_the_fixed_depth_form_exports():
+def test_the_fixed_depth_form_exports(few_steps):
     receiver = JointReceiver(FRAME, ARRAY, num_rounds=1, fixed_depth=True)
     program = torch.export.export(receiver, (SIGNS.flip(0), torch.zeros(4)))
     found = program.module()(SIGNS, torch.full((4,), 4.0))

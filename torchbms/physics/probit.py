@@ -43,7 +43,8 @@ def probit(margin: Tensor) -> Likelihood:
 def _evaluate(margin: Tensor) -> Likelihood:
     left, right = _BODY[margin.dtype]
     margin = margin.contiguous()
-    if _is_silent(margin):
+    lowest = float(margin.amin()) if free_to_read(margin) and margin.numel() else math.nan
+    if lowest == 0 and not margin.any():  # as where a method starts
         return Likelihood(*(torch.full_like(margin, value) for value in _AT_ZERO))
     t = margin.clamp(left, right)
     scaled = t * -math.sqrt(0.5)
@@ -57,16 +58,11 @@ def _evaluate(margin: Tensor) -> Likelihood:
         tail = _left_tail(margin.clamp(max=left))
         far = margin < left
         return Likelihood(*(torch.where(far, a, b) for a, b in zip(tail, body, strict=True)))
-    if margin.numel() and float(margin.amin()) < left:
+    if lowest < left:
         where = (margin < left).view(-1).nonzero()[:, 0]
         for whole, part in zip(body, _left_tail(margin.take(where)), strict=True):
             whole.view(-1).index_copy_(0, where, part)
     return body
-
-
-def _is_silent(margin: Tensor) -> bool:
-    """All zero, as where a method starts. The first entry nearly always settles it."""
-    return free_to_read(margin) and not (margin.view(-1)[:1].any() or margin.any())
 
 
 def _left_tail(t: Tensor) -> Likelihood:

@@ -99,7 +99,7 @@ class BandMaxima(TopK):
 
     def _passes(self, size: Tensor, x: Support | None, cells: Tensor) -> Tensor:
         coherence, ahead = self.rivals(size, x, cells, self.widths)
-        return ~(ahead & (coherence >= self.eta - TIE)).any(-1)
+        return (ahead & (coherence >= self.eta - TIE)).sum(-1) == 0  # quicker than `any`
 
     def rivals(
         self, size: Tensor, x: Support | None, cells: Tensor, widths: tuple[int, int]

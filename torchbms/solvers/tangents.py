@@ -96,7 +96,7 @@ class Tangents(NamedTuple):
         sums = pad(sums, (0, num_pairs - paths.shape[1])).flatten(1)
         scales = _products(self.scale.unsqueeze(2), self.scale.unsqueeze(1))
         halves = sums.index_select(1, entries).view_as(scales) * scales
-        gram = halves.real.unflatten(0, (-1, 2)).mean(1)
+        gram = torch.add(*halves.unflatten(0, (-1, 2)).unbind(1)).real / 2
         return torch.where(ordered, gram, gram.mT)
 
 
@@ -150,7 +150,7 @@ class Layout:
 
 def _path_pairs(factor: Tensor, paths: Tensor) -> Tensor:
     """`_products` of `[B, L, S, K]` for these pairs of paths: `[2B, L, S, S, pairs]`."""
-    left, right = factor.gather(3, paths.flatten().expand(*factor.shape[:3], -1)).chunk(2, 3)
+    left, right = (factor.gather(3, side.expand(*factor.shape[:3], -1)) for side in paths)
     return _products(left.unsqueeze(3), right.unsqueeze(2))
 
 
