@@ -1,9 +1,16 @@
 import subprocess
 import sys
 
+import pytest
+from torch.utils import backend_registration
+
 from tests.support import ROOT
 
 
+@pytest.mark.skipif(
+    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this PyTorch has no backends in Python",
+)
 def test_every_estimator_and_receiver_on_a_pretend_device():
     """In a process of its own, because a backend cannot be unregistered."""
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "tests/on_pretend_device.py"]

@@ -82,6 +82,8 @@ def _eager(like: Tensor) -> Iterator[None]:
 
 def _without_autocast(like: Tensor) -> contextlib.AbstractContextManager[Any]:
     kind = like.device.type
-    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+    # PyTorch 2.9 cannot compile the question of whether a device has autocast.
+    has_autocast = kind in ("cpu", "cuda") or torch.amp.is_autocast_available(kind)
+    if has_autocast and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return contextlib.nullcontext()

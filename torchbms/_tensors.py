@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils._python_dispatch import _disable_current_modes
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -122,7 +123,8 @@ def raw_bytes(tensor: Tensor) -> bytes:
 def probes(shape: tuple[int, ...], like: Tensor) -> Tensor:
     """Fixed patterns of random phases `[count, *shape]`, enough to measure a map's mean slope."""
     count = min(8, math.ceil(256 / math.prod(shape)))
-    turns = torch.rand(count, *shape, generator=torch.Generator().manual_seed(0), device="cpu")
+    with _disable_current_modes():  # an exported graph holds the values, and not their generator
+        turns = torch.rand(count, *shape, generator=torch.Generator().manual_seed(0), device="cpu")
     return phasor(2 * math.pi * turns.to(like.real))
 
 

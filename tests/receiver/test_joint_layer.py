@@ -159,6 +159,7 @@ def test_copies_casts_and_a_compiled_model_agree():
 def test_the_fixed_depth_form_exports(few_steps):
     receiver = JointReceiver(FRAME, ARRAY, num_rounds=1, fixed_depth=True)
     program = torch.export.export(receiver, (SIGNS.flip(0), torch.zeros(4)))
+    assert not any("rand" in str(node.target) for node in program.graph.nodes)
     found = program.module()(SIGNS, torch.full((4,), 4.0))
     assert isinstance(found, Detection)
     torch.testing.assert_close(found.llrs, receiver(SIGNS, 4.0).llrs, atol=1e-2, rtol=1e-3)

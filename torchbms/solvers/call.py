@@ -74,7 +74,7 @@ class BatchedSolver(nn.Module):
     def _eager(self, function: Function) -> Function:
         """Keeps a call out of `torch.compile`, as its loops depend on the data."""
         check_transforms(self)
-        is_compiled = torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
+        is_compiled = torch.compiler.is_dynamo_compiling()
         return torch.compiler.disable(function) if is_compiled else function
 
     def _call(
