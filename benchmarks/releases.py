@@ -63,7 +63,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revisions", nargs="+")
     parser.add_argument("--channels", type=int, default=100, help="per point")
-    parser.add_argument("--seed", type=int, default=90_500)
+    parser.add_argument("--seed", type=int, default=90_600)
     parser.add_argument("--data", type=Path, help="folder of the public channel files")
     arguments = parser.parse_args()
     torch.set_num_threads(1)

@@ -47,6 +47,8 @@ def test_the_white_estimate_is_near_the_posterior_mean(kind):
         (tb.FrontEnd(rx=16, tx=1, pilot_length=1), "clustered", -10.0),
         (tb.FrontEnd(rx=8, tx=16, pilots="random", pilot_length=1), "mixed", 10.0),
         (tb.FrontEnd(rx=42, tx=1, pilot_length=32), "white", 20.0),
+        (tb.FrontEnd(rx=1, tx=16, bits=0, pilots="random", pilot_length=8), "white", 40.0),
+        (tb.FrontEnd(rx=32, tx=16, bits=0, pilots="random", pilot_length=1), "sparse", 40.0),
         (tb.FrontEnd(rx=16, tx=8), "clustered", 60.0),
         (tb.FrontEnd(rx=8, tx=4, bits=0, pilots="random"), "rician", 60.0),
         (tb.FrontEnd(rx=8, tx=1, bits=4), "sparse", 50.0),

@@ -39,6 +39,7 @@ class Evidence(NamedTuple):
     Attributes:
         gram: Their real inner products over the expected |H|², `[B, 3, 3]` in float64.
         hidden_gram: Those of their parts that the pilots do not light.
+        lost: The share of such a part that no prior can restore, `[B]`.
         facts: `[B, NUM_FACTS]`.
         distance: The log of the layers' amplitude over the expected one, `[B]`.
         pull: The precision of that expectation, over that of the fitted amplitude.
@@ -51,6 +52,7 @@ class Evidence(NamedTuple):
 
     gram: Tensor
     hidden_gram: Tensor
+    lost: Tensor
     facts: Tensor
     distance: Tensor
     pull: Tensor
@@ -117,7 +119,7 @@ class Candidates:
         estimates = Estimates(channels, hidden, expected, white)
 
         of_amplitude, total = state.amplitude_variance(), 2 * cavity.mean[0].numel()
-        noise = pseudo_noise(terms, cavity)
+        noise, unlit = pseudo_noise(terms, cavity), self.space.unlit().mean()
         blind, stated = posterior.sensing.adc.blind_to_power, prior.is_stated
         facts: dict[str, Tensor | float] = {
             "antennas": math.log(min(operator.num_rx, 128)) / 2 - 1.5,
@@ -126,7 +128,7 @@ class Candidates:
             "users": isinstance(operator.tx, Users),
             "taps": operator.num_taps > 1,
             "blind_to_power": blind,
-            "unlit": 2 * self.space.unlit().mean(),
+            "unlit": 2 * unlit,
             "aliased": 2 * (self.aliased + 1e-6).sqrt(),
             "stated": stated,
             "snr": snr.log().clamp(-8, 14) / 4,
@@ -155,6 +157,7 @@ class Candidates:
         claims = {"nmse": claimed, "spread": 2 * state.error_spread - 1, "of_paths": least}
         return estimates, Evidence(
             *estimates.grams(),
+            lost=(self.aliased / (unlit + 1e-4)).clamp(max=1).expand_as(snr),
             facts=inputs_of("facts", facts),
             distance=distance,
             pull=prior.precision(distance) * of_amplitude,

@@ -26,6 +26,9 @@ SIZES = {
     "envelope": (NUM_CONDITIONS, 48, 2 * len(TESTS)),
 }
 _MOST_ENTRIES, _TINY = 4096, 1e-12
+# A few entries cannot show that they are white, so the mix of least mean error would fall behind
+# LMMSE where they are. Up to this many, these logits favour the white estimate and guess less.
+_FEW_ENTRIES, _FOR_WHITE, _AGAINST_GUESSES = 16, 0.5, 2.0
 _AMPLITUDE_VARIANCE = 0.1  # of its log, where only the prior gives it
 
 
@@ -73,10 +76,12 @@ class Judge(FitJudge):
             setattr(self, f"{name}_w0", torch.cat([pad(facts, (0, lacking)), others], 1))
 
     def blend(self, evidence: Evidence, num_entries: int = _MOST_ENTRIES) -> Blend:
-        """The mix of least expected error, for channels of this size."""
+        """The mix for channels of this size. Training gives none, so it undoes no rule on size."""
         outputs = self._network("blend", _inputs(evidence)).double()
         logits, (pull, matching, scale, dropped, error) = outputs[:, :3], outputs[:, 3:].unbind(1)
         first, second, third = logits.unbind(1)
+        caution = min(1, _FEW_ENTRIES / num_entries)
+        second, dropped = second + caution * _FOR_WHITE, dropped + caution * _AGAINST_GUESSES
         shares = torch.stack([first + 3, second, torch.where(evidence.searched, third, -60)], 1)
         shares = shares.softmax(1)
 
@@ -94,7 +99,7 @@ class Judge(FitJudge):
         spread = (evidence.nmse.amin(1) + open_amplitude).clamp(max=1).sqrt()
         spread = spread * min(1, _MOST_ENTRIES / num_entries) ** 0.5
         overall = (3 * torch.tanh(scale / 3) * spread).exp()
-        kept = (3 - dropped).sigmoid()[:, None].expand(-1, 3)
+        kept = ((3 - dropped).sigmoid() * (1 - evidence.lost**4))[:, None].expand(-1, 3)
         log_error = 2 * error + evidence.nmse.amin(1).log()
         return Blend(shares * factors * overall[:, None], 1 - kept, amplitude, log_error)
 
