@@ -38,7 +38,7 @@ def test_the_row_space_shows_a_white_floor_beside_the_whole_estimate(rest, snr_d
     signs = tb.observe(operator, rician(operator, rest), snr_db, generator=rng())
     schedule, posterior = scheduled(estimator, signs, snr_db)
     space = estimator._reviewer(posterior.sensing, True).candidates.space
-    found = Diffuse.in_noise(posterior, schedule(posterior).cavity, space)
+    found = Diffuse.in_noise(posterior, schedule(posterior), space)
     assert abs(found.share.mean() - share) < 0.3
     assert ((found.share - share).square() * found.share_precision).mean() < 2
 
@@ -49,6 +49,15 @@ def test_clusters_that_the_layers_resolve_overrule_an_snr_that_is_far_too_high()
     channel = tb.random_channels(operator, 8, model="separable", spread_db=0, generator=rng())
     signs = tb.observe(operator, channel, 21.0, generator=rng())
     assert tb.nmse(tb.NeuralBMS(operator)(signs, 51.0).channel * 10**1.5, channel).max() < 0.25
+
+
+@torch.no_grad()
+def test_a_weak_channel_of_a_few_paths_is_not_raised_by_chance():
+    operator = tb.FrontEnd(rx=32, tx=16).operator()
+    paths = operator.channel(tb.random_paths(operator, 2, 150, generator=rng()))
+    channel = 0.55 * tb.normalize(paths, per_channel=True)
+    signs = tb.observe(operator, channel, 21.0, generator=rng())
+    assert tb.nmse(tb.NeuralBMS(operator)(signs, 21.0).channel, channel).max() < 0.15
 
 
 @torch.no_grad()

@@ -26,7 +26,7 @@ _LEAST_GAP = 0.3
 _SHORTFALL_DENSITY, _WRONG_SNR_DENSITY = 0.035, 0.01
 _RESOLVED = 0.05  # the unsaturated diffuse energy, over the error, that halves the first density
 _MODEL_ERROR = 0.15  # of the diffuse share, which comes from an expansion for a weak rest
-_FLOOR_ERROR = 0.08  # of the score's power inside the row space over that outside
+_FLOOR_ERROR = 0.05  # of the score's power inside the row space over that outside
 _NUM_TRIED, _ABOVE_STATED = 48, 1.0
 _LEAST_FLIPS, _RUNAWAY = 10, 10.0  # the second is a ratio of powers
 
@@ -52,12 +52,13 @@ class Diffuse(NamedTuple):
         return Diffuse(1 + rest, excess / slope, 1 / (2 * inside / slope + _MODEL_ERROR**2))
 
     @staticmethod
-    def in_noise(posterior: Posterior, cavity: Message, space: RowSpace) -> "Diffuse":
+    def in_noise(posterior: Posterior, state: LayerState, space: RowSpace) -> "Diffuse":
         """Beside the whole estimate, whose clusters would otherwise mask a white floor.
 
         If the rest is all noise, the score inside the row space lacks just what the fit has taken.
         """
-        terms, inside = cavity_likelihood(posterior, cavity), 1 - space.spare
+        cavity, inside = state.cavity, 1 - space.spare
+        terms = cavity_likelihood(posterior, cavity)
         within, whole = space.inside(terms.score), energy(terms.score)
         ratio = within * space.spare / ((whole - within).clamp(min=0) + 1e-6 * whole + 1e-30)
         fitted = cavity.variance * terms.curvature.mean((1, 2, 3))
@@ -123,8 +124,10 @@ def _without_shortfall(
         reach = (gap + _ABOVE_STATED)[:, None]
         gains = reach * torch.linspace(0, 1, _NUM_TRIED + 1, device=gap.device).to(gap)
         density = prior.density(gains - gap[:, None]) + _WRONG_SNR_DENSITY
-        nats = density.log() + Diffuse.of(posterior, state, space).nats(gains)
-        nats = nats + Diffuse.in_noise(posterior, state.cavity, space).nats(gains)
+        # Both tests read the same samples, so only the less favourable one counts.
+        tests = Diffuse.of(posterior, state, space), Diffuse.in_noise(posterior, state, space)
+        leads = (test.nats(gains) - test.nats(gains[:, :1]) for test in tests)
+        nats = density.log() + torch.minimum(*leads)
         # Layers that have resolved a diffuse part are less likely to have missed one.
         resolved = state.diffuse_energy * (1 - state.saturation) / _RESOLVED
         chance = _SHORTFALL_DENSITY / (1 + resolved[:, None])
