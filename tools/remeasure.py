@@ -43,7 +43,7 @@ OTHERS = [
     "releases.py ae19e5f f3f798e --data {data}",
     *each("neural.py", "learning gradients"),
     *each("trust.py", "faults clean", "--seed 73000"),
-    "trust.py grid --seed 78000",
+    "trust.py grid --seed 79000",
     "trust.py interval --data {data}",
     *each("accuracy.py", "unrolled gridless intervals systems"),
     *each("arrays.py", "calibration captures interference offsets polarizations clean"),

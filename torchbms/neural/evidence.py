@@ -30,6 +30,7 @@ _MOST_PROBES = 64
 # The share of diffuse power up to which paths alone are tried: below this many entries, and above.
 _SMALL, _MOST_DIFFUSE = 256, (0.3, 0.02)
 _MOST_PATHS = 8
+_ALL_ALIASED = 0.9  # of what the pilots do not light
 _RUNAWAY = 4.0  # times the |H|² of the white estimate
 
 
@@ -39,7 +40,7 @@ class Evidence(NamedTuple):
     Attributes:
         gram: Their real inner products over the expected |H|², `[B, 3, 3]` in float64.
         hidden_gram: Those of their parts that the pilots do not light.
-        lost: The share of such a part that no prior can restore, `[B]`.
+        is_lost: Whether no prior can restore those parts, `[B]`.
         facts: `[B, NUM_FACTS]`.
         distance: The log of the layers' amplitude over the expected one, `[B]`.
         pull: The precision of that expectation, over that of the fitted amplitude.
@@ -52,7 +53,7 @@ class Evidence(NamedTuple):
 
     gram: Tensor
     hidden_gram: Tensor
-    lost: Tensor
+    is_lost: Tensor
     facts: Tensor
     distance: Tensor
     pull: Tensor
@@ -157,7 +158,7 @@ class Candidates:
         claims = {"nmse": claimed, "spread": 2 * state.error_spread - 1, "of_paths": least}
         return estimates, Evidence(
             *estimates.grams(),
-            lost=(self.aliased / (unlit + 1e-4)).clamp(max=1).expand_as(snr),
+            is_lost=(self.aliased > _ALL_ALIASED * unlit + 1e-4).expand_as(snr),
             facts=inputs_of("facts", facts),
             distance=distance,
             pull=prior.precision(distance) * of_amplitude,

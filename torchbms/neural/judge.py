@@ -27,8 +27,9 @@ SIZES = {
 }
 _MOST_ENTRIES, _TINY = 4096, 1e-12
 # A few entries cannot show that they are white, so the mix of least mean error would fall behind
-# LMMSE where they are. Up to this many, these logits favour the white estimate and guess less.
-_FEW_ENTRIES, _FOR_WHITE, _AGAINST_GUESSES = 16, 0.5, 2.0
+# LMMSE where they are. So on this many, three outputs move: to the white estimate, to fewer
+# guesses of what the pilots hide, and to a smaller scale. On more entries they move less.
+_FEW_ENTRIES, _FOR_WHITE, _AGAINST_GUESSES, _SMALLER = 16, 0.5, 2.0, 0.08
 _AMPLITUDE_VARIANCE = 0.1  # of its log, where only the prior gives it
 
 
@@ -82,6 +83,7 @@ class Judge(FitJudge):
         first, second, third = logits.unbind(1)
         caution = min(1, _FEW_ENTRIES / num_entries)
         second, dropped = second + caution * _FOR_WHITE, dropped + caution * _AGAINST_GUESSES
+        scale = scale - caution * _SMALLER
         shares = torch.stack([first + 3, second, torch.where(evidence.searched, third, -60)], 1)
         shares = shares.softmax(1)
 
@@ -99,7 +101,7 @@ class Judge(FitJudge):
         spread = (evidence.nmse.amin(1) + open_amplitude).clamp(max=1).sqrt()
         spread = spread * min(1, _MOST_ENTRIES / num_entries) ** 0.5
         overall = (3 * torch.tanh(scale / 3) * spread).exp()
-        kept = ((3 - dropped).sigmoid() * (1 - evidence.lost**4))[:, None].expand(-1, 3)
+        kept = ((3 - dropped).sigmoid() * ~evidence.is_lost)[:, None].expand(-1, 3)
         log_error = 2 * error + evidence.nmse.amin(1).log()
         return Blend(shares * factors * overall[:, None], 1 - kept, amplitude, log_error)
 
