@@ -38,6 +38,7 @@ def uncalibrated(
     snr_db: float,
     ends: str = "rx",
     count: int = CAPTURES,
+    table: str = "calibration",
 ) -> str:
     """The NMSE with the gains ignored, learned from `count` of the captures, and told."""
     front_end, luck = tb.FrontEnd(**system), seeded(SEED, f"{system} {model} {ends}")
@@ -56,7 +57,7 @@ def uncalibrated(
     )
     errors = [tb.nmse_db(each, channel[:CAPTURES]) for each in estimates]
     scores = dict(zip(("ignored", "learned", "told"), errors, strict=True))
-    record("calibration", system=name, channels=model, snr_db=snr_db, captures=count, **scores)
+    record(table, system=name, channels=model, snr_db=snr_db, captures=count, **scores)
     return " / ".join(decibels(errors))
 
 
@@ -81,10 +82,8 @@ def captures(_: Path) -> None:
     counts = (8, 16, 32, CAPTURES, MOST_CAPTURES)
     heading("Captures to learn from, on the line at 10 dB", *counts)
     for model in ("sparse", "clustered"):
-        row(
-            f"`{model}`",
-            *(uncalibrated("line", ARRAYS["line"], model, 10, count=n) for n in counts),
-        )
+        setting = "line", ARRAYS["line"], model, 10
+        row(f"`{model}`", *(uncalibrated(*setting, count=n, table="captures") for n in counts))
 
 
 def covariance_lmmse(known: Tensor, pilots: Tensor, signs: Tensor, snr_db: float) -> Tensor:
