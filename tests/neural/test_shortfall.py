@@ -20,26 +20,22 @@ def rician(operator, rest, count=12):
 
 
 @torch.no_grad()
-@pytest.mark.parametrize(("rest", "snr_db", "share"), [(0.0, 10.0, 0.0), (0.3, 60.0, 1.0)])
-def test_the_row_space_tells_diffuse_power_from_noise(rest, snr_db, share):
+@pytest.mark.parametrize(
+    ("measure", "rest", "snr_db", "share", "tolerance"),
+    [
+        (Diffuse.of, 0.0, 10.0, 0.0, 0.15),
+        (Diffuse.of, 0.3, 60.0, 1.0, 0.15),
+        (Diffuse.in_noise, 0.0, 15.0, 0.0, 0.3),
+        (Diffuse.in_noise, 0.03, 60.0, 1.0, 0.3),
+    ],
+)
+def test_the_row_space_tells_diffuse_power_from_noise(measure, rest, snr_db, share, tolerance):
     estimator = tb.NeuralBMS(operator := tb.FrontEnd(rx=32, tx=32).operator())
     signs = tb.observe(operator, rician(operator, rest), snr_db, generator=rng())
     schedule, posterior = scheduled(estimator, signs, snr_db)
     space = estimator._reviewer(posterior.sensing, True).candidates.space
-    found = Diffuse.of(posterior, schedule(posterior), space)
-    assert abs(found.share.mean() - share) < 0.15
-    assert ((found.share - share).square() * found.share_precision).mean() < 2
-
-
-@torch.no_grad()
-@pytest.mark.parametrize(("rest", "snr_db", "share"), [(0.0, 15.0, 0.0), (0.03, 60.0, 1.0)])
-def test_the_row_space_shows_a_white_floor_beside_the_whole_estimate(rest, snr_db, share):
-    estimator = tb.NeuralBMS(operator := tb.FrontEnd(rx=32, tx=32).operator())
-    signs = tb.observe(operator, rician(operator, rest), snr_db, generator=rng())
-    schedule, posterior = scheduled(estimator, signs, snr_db)
-    space = estimator._reviewer(posterior.sensing, True).candidates.space
-    found = Diffuse.in_noise(posterior, schedule(posterior), space)
-    assert abs(found.share.mean() - share) < 0.3
+    found = measure(posterior, schedule(posterior), space)
+    assert abs(found.share.mean() - share) < tolerance
     assert ((found.share - share).square() * found.share_precision).mean() < 2
 
 
